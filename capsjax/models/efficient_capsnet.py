@@ -1,0 +1,74 @@
+"""The (Dilated) Efficient CapsNet of Tyacke et al., IEEE RA-L 7(4), 2022."""
+
+from flax import linen as nn
+from jaxtyping import Array, Float, Int
+
+from capsjax import ops
+from capsjax.errors import InputError, look_up
+from capsjax.models.base import Classifier
+from capsjax.models.layers import ClassCapsules, Convolution, ConvolutionBlock
+
+
+class EfficientCapsNet(Classifier):
+    """Convolution blocks over (time, electrode), primary capsules, then one capsule per class.
+
+    The defaults are the paper's size. With `dilated`, the blocks dilate by 1, 2, 4, 8 and all
+    but the first are padded; without, none is dilated or padded.
+    """
+
+    dilated: bool = True
+    filters: tuple[int, ...] = (128, 128, 256, 256)
+    dropout: float = 0.5
+    primary_capsules: int = 4
+    primary_dim: int = 4
+    class_dim: int = 8
+    routing: str = "agreement"
+    routing_rounds: int = 3
+    squash: str = "sabour"
+
+    @nn.compact
+    def __call__(
+        self, windows: Float[Array, "batch time channels"], *, train: bool = False
+    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        self._check(*windows.shape[1:])
+        x = windows[..., None]
+        for depth, features in enumerate(self.filters):
+            dilation = 2**depth if self.dilated else 1
+            padding = "SAME" if dilation > 1 else "VALID"
+            name = f"block_{depth + 1}"
+            x = ConvolutionBlock(features, dilation, padding, self.dropout, name=name)(
+                x, train=train
+            )
+        x = Convolution(self.primary_capsules * self.primary_dim, stride=2, name="primary")(x)
+        squash = look_up("squash", self.squash, ops.SQUASHES)
+        primary = squash(x.reshape(len(x), -1, self.primary_dim))
+        capsules, couplings = ClassCapsules(
+            self.classes,
+            self.class_dim,
+            self.routing,
+            self.routing_rounds,
+            self.squash,
+            name="capsules",
+        )(primary)
+        intermediates = {"primary": primary, "capsules": capsules, "couplings": couplings}
+        return ops.length(capsules), intermediates
+
+    def loss(
+        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
+    ) -> Float[Array, "batch"]:
+        return ops.margin_loss(scores, labels)
+
+    def _check(self, samples: int, channels: int) -> None:
+        if not 0 <= self.dropout < 1:
+            raise InputError(f"Dropout must be at least 0 and below 1, not {self.dropout}.")
+        sizes = (*self.filters, self.primary_capsules, self.primary_dim, self.class_dim)
+        if not self.filters or min(sizes) < 1:
+            raise InputError("The model's filters and capsule sizes must all be 1 or more.")
+        # Each unpadded 3x3 layer takes two off both axes, and the primary layer needs three.
+        least = 3 + 2 * (1 if self.dilated else len(self.filters))
+        if min(samples, channels) < least:
+            raise InputError(
+                f"The {'dilated' if self.dilated else 'undilated'} Efficient CapsNet needs windows"
+                f" of at least {least} samples and {least} channels, but these have {samples}"
+                f" samples and {channels} channels."
+            )
