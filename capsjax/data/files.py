@@ -1,0 +1,94 @@
+"""Files under a path, whether they lie loose or in zip archives, which are never extracted."""
+
+import dataclasses
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path, PurePosixPath
+
+from capsjax.errors import InputError
+
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, NotImplementedError)
+
+
+@dataclasses.dataclass(frozen=True)
+class SourceFile:
+    path: Path
+    member: zipfile.ZipInfo | None = None
+
+    def __str__(self) -> str:
+        """The whole path, with an archive standing for a folder."""
+        inside = "/" + self.member.filename.replace("\\", "/") if self.member else ""
+        return self.path.as_posix() + inside
+
+    @property
+    def name(self) -> str:
+        return PurePosixPath(str(self)).name
+
+    def read(self) -> bytes:
+        try:
+            if self.member is None:
+                return self.path.read_bytes()
+            with zipfile.ZipFile(self.path) as archive:
+                return archive.read(self.member.filename)
+        except (OSError, *_ZIP_ERRORS) as error:
+            raise InputError(f"{self} cannot be read ({error}); fetch it again.") from error
+
+    def checksum(self) -> int:
+        """The content's CRC-32. An archive already holds it, and it survives a move or a copy."""
+        return self.member.CRC if self.member else zlib.crc32(self.read())
+
+
+def find_files(root: Path) -> list[SourceFile]:
+    """Every file at or under `root`, less hidden ones and macOS's resource forks."""
+    root = root.expanduser().absolute()
+    if not root.exists():
+        raise InputError(f"{root} does not exist; point --config.data.path at the recordings.")
+    found = []
+    for path in _walk(root) if root.is_dir() else [root]:
+        found += _members(path) if path.suffix.lower() == ".zip" else [SourceFile(path)]
+    return found
+
+
+def only_copy(files: Sequence[SourceFile]) -> SourceFile:
+    """One of several files that claim to be the same recording, provided that they are."""
+    first, *others = files
+    for other in others:
+        if other.checksum() != first.checksum():
+            raise InputError(
+                f"{first} and {other} name the same recording but differ; remove one, or point"
+                " --config.data.path at a folder that holds only one."
+            )
+    return first
+
+
+def _is_clutter(name: str) -> bool:
+    return name.startswith(".") or name == "__MACOSX"
+
+
+def _walk(root: Path) -> Iterator[Path]:
+    seen = set()
+    for folder, folders, names in os.walk(root, followlinks=True):
+        real = Path(folder).resolve()
+        if real in seen:  # a link back to a parent
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not _is_clutter(name))
+        yield from (Path(folder, name) for name in sorted(names) if not _is_clutter(name))
+
+
+def _members(path: Path) -> list[SourceFile]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+    except (OSError, *_ZIP_ERRORS) as error:
+        raise InputError(
+            f"{path} is truncated or is not a zip archive; fetch it again or move it away."
+        ) from error
+    return [
+        SourceFile(path, member)
+        for member in members
+        if not member.is_dir() and not any(map(_is_clutter, PurePosixPath(member.filename).parts))
+    ]

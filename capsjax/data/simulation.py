@@ -1,0 +1,146 @@
+"""A seeded simulator of surface EMG, for demos and tests. It is no evidence of accuracy.
+
+A gesture is a level of drive to each muscle. Drive recruits motor units in order of size and sets
+their firing rate; each spike adds the unit's action potential; and an electrode on the ring hears
+a muscle the more, the nearer it lies.
+"""
+
+import dataclasses
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy.io
+from jaxtyping import Float
+
+from capsjax.data.segment import Layout, Segment
+from capsjax.errors import InputError
+from capsjax.signal import to_samples
+
+_MUSCLES = 8
+_THRESHOLDS = np.linspace(0.03, 0.7, 6)  # the drive that recruits each of a muscle's units
+_VOLTS = 4e-5  # gives a variance near DB2's 1e-9
+_NOISE = 0.04
+
+
+class _Anatomy(NamedTuple):
+    drives: Float[np.ndarray, "gestures muscles"]
+    mixing: Float[np.ndarray, "muscles channels"]
+    potentials: Float[np.ndarray, "muscles units time"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulation:
+    """The defaults have the shape of DB2's exercise B: about 1.8 million rows a subject."""
+
+    subjects: int = 40
+    gestures: int = 17
+    repetitions: int = 6
+    channels: int = 12
+    rate: float = 2000.0
+    hold_ms: float = 5000.0
+    rest_ms: float = 3860.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        counts = (self.subjects, self.gestures, self.repetitions, self.channels)
+        if min(counts) < 1 or min(self.rest_ms, self.seed) < 0 or min(self.rate, self.hold_ms) < 50:
+            raise InputError(
+                "A simulation needs counts of 1 or more, a rate and a hold of 50 or more, and no"
+                " negative rest or seed."
+            )
+
+    def segments(self, subject: int) -> list[Segment]:
+        """One subject's repetitions, which do not depend on how many subjects there are."""
+        return list(self._repetitions(subject))
+
+    def _repetitions(self, subject: int) -> Iterator[Segment]:
+        anatomy, layout = self._anatomy(subject), Layout.ring(self.channels)
+        for gesture, drives in enumerate(anatomy.drives, start=1):
+            for repetition in range(1, self.repetitions + 1):
+                rng = np.random.default_rng([self.seed, 2, subject, gesture, repetition])
+                signal = self._contract(rng, anatomy, drives)
+                yield Segment(signal, self.rate, subject, "", gesture, repetition, layout)
+
+    def _anatomy(self, subject: int) -> _Anatomy:
+        shared = np.random.default_rng([self.seed, 0]).beta(0.6, 0.9, (self.gestures, _MUSCLES))
+        rng = np.random.default_rng([self.seed, 1, subject])
+        drives = shared * rng.lognormal(0, 0.2, shared.shape)
+
+        # Places round the forearm, in turns. The band sits a little differently on everyone.
+        muscles = np.arange(_MUSCLES) / _MUSCLES + rng.normal(0, 0.015, _MUSCLES)
+        electrodes = np.arange(self.channels) / self.channels + rng.normal(0, 0.02)
+        distance = np.abs((muscles[:, None] - electrodes + 0.5) % 1 - 0.5)
+        mixing = np.exp(-distance / rng.uniform(0.05, 0.09)) * rng.lognormal(0, 0.2, self.channels)
+
+        # The derivative of a Gaussian, a few milliseconds wide, and larger for later units.
+        width = np.maximum(
+            rng.uniform(1.5e-3, 3e-3, (_MUSCLES, len(_THRESHOLDS), 1)) * self.rate, 1
+        )
+        reach = int(4 * max(3e-3 * self.rate, 1))
+        time = np.arange(-reach, reach + 1) / width
+        potentials = (1 + 4 * _THRESHOLDS[:, None]) * time * np.exp(-(time**2) / 2)
+        return _Anatomy(drives, mixing, potentials)
+
+    def _contract(
+        self, rng: np.random.Generator, anatomy: _Anatomy, drives: Float[np.ndarray, "muscles"]
+    ) -> Float[np.ndarray, "time channels"]:
+        samples = to_samples(self.hold_ms * rng.uniform(0.95, 1.05), self.rate)
+        seconds = np.arange(samples) / self.rate
+        onset = 1 - np.exp(-seconds / rng.uniform(0.05, 0.2, (_MUSCLES, 1)))
+        effort = rng.lognormal(0, 0.1) * rng.lognormal(0, 0.12, _MUSCLES)
+        excess = ((drives * effort)[:, None] * onset)[:, None, :] - _THRESHOLDS[:, None]
+
+        # A unit fires each time its integrated rate passes a whole number, with some jitter.
+        firing_hz = np.where(excess > 0, 8 + 25 * excess, 0)
+        phase = np.cumsum(firing_hz, axis=-1) / self.rate + rng.random((*excess.shape[:2], 1))
+        muscle, unit, spike = np.nonzero(np.diff(np.floor(phase), axis=-1))
+        spike = spike + np.rint(rng.normal(0, 0.006 * self.rate, len(spike))).astype(int)
+
+        taps = anatomy.potentials.shape[-1]
+        activity = np.zeros((samples + taps, _MUSCLES))
+        rows = np.clip(spike, 0, samples)[:, None] + np.arange(taps)
+        np.add.at(activity, (rows, muscle[:, None]), anatomy.potentials[muscle, unit])
+        noise = rng.normal(0, _NOISE, (samples, self.channels))
+        return (_VOLTS * (activity[:samples] @ anatomy.mixing + noise)).astype(np.float32)
+
+
+def write_db2(folder: str | os.PathLike[str], simulation: Simulation) -> list[Path]:
+    """Writes simulated subjects as DB2's exercise 1, with rest between the repetitions."""
+    if (simulation.rate, simulation.channels) != (2000, 12) or simulation.gestures > 17:
+        raise InputError("DB2 files have 12 channels at 2000 Hz, and at most 17 gestures in E1.")
+    paths = [
+        Path(folder, f"DB2_s{subject}", f"S{subject}_E1_A1.mat")
+        for subject in range(1, simulation.subjects + 1)
+    ]
+    if taken := [path for path in paths if path.exists()]:
+        raise InputError(f"{taken[0]} already exists; write simulated files to a new folder.")
+    for subject, path in enumerate(paths, start=1):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        scipy.io.savemat(path, _db2_variables(simulation, subject))
+    return paths
+
+
+def _db2_variables(simulation: Simulation, subject: int) -> dict[str, object]:
+    rng = np.random.default_rng([simulation.seed, 3, subject])
+    rest_shape = (to_samples(simulation.rest_ms, simulation.rate), simulation.channels)
+    pieces, gestures, repetitions = [], [], []
+    for segment in simulation.segments(subject):
+        pieces += [rng.normal(0, _VOLTS * _NOISE, rest_shape).astype(np.float32), segment.signal]
+        gestures += [0, segment.gesture]
+        repetitions += [segment.repetition] * 2  # as in the real files, non-zero at rest too
+    rows = [len(piece) for piece in pieces]
+    stimulus, repetition = (
+        np.repeat(np.array(column, np.int8), rows)[:, None] for column in (gestures, repetitions)
+    )
+    return {
+        "emg": np.concatenate(pieces),
+        "stimulus": stimulus,
+        "restimulus": stimulus,
+        "repetition": repetition,
+        "rerepetition": repetition,
+        "subject": subject,
+        "exercise": 1,
+    }

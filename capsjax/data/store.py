@@ -1,0 +1,124 @@
+"""The prepared store: parsed segments as TFDS datasets, read and written without TensorFlow.
+
+Each subject is a builder config of its own, named after its source files' content. So a changed
+file is parsed again, and no split nears the size at which TFDS turns to TensorFlow. The files are
+Parquet, since TFDS installs `array_record` on Linux only.
+"""
+
+import contextlib
+import dataclasses
+import io
+import json
+import logging
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import tensorflow_datasets as tfds
+
+from capsjax.data.segment import Layout, Segment, parse_label
+from capsjax.errors import InputError
+
+FORMAT_VERSION = "1.0.0"
+MAX_SUBJECT_BYTES = 990 * 2**20  # TFDS spills to disk through TensorFlow at 1000 MiB
+_LABELS = ("subject", "gesture", "repetition")
+
+log = logging.getLogger(__name__)
+
+
+class _LocalInfo(tfds.core.DatasetInfo):
+    def initialize_from_bucket(self) -> None:
+        """TFDS would look every new dataset up in its public cloud bucket."""
+
+
+class EmgSegments(tfds.core.GeneratorBasedBuilder, skip_registration=True):
+    """Labelled segments of surface EMG from one subject."""
+
+    VERSION = tfds.core.Version(FORMAT_VERSION)
+
+    def __init__(self, folder: Path, key: str, segments: Iterable[Segment] = ()) -> None:
+        self._segments = segments
+        config = tfds.core.BuilderConfig(name=key)
+        super().__init__(data_dir=folder, config=config, file_format="parquet")
+
+    def _info(self) -> tfds.core.DatasetInfo:
+        features = {
+            "signal": tfds.features.Tensor(shape=(None, None), dtype=np.float32, encoding="bytes"),
+            "rate": tfds.features.Tensor(shape=(1,), dtype=np.float64, encoding="bytes"),
+            **{name: tfds.features.Text() for name in (*_LABELS, "session", "layout")},
+        }
+        return _LocalInfo(
+            builder=self, features=tfds.features.FeaturesDict(features), disable_shuffling=True
+        )
+
+    def _split_generators(self, dl_manager: tfds.download.DownloadManager) -> dict[str, Any]:
+        return {"segments": self._generate_examples()}
+
+    def _generate_examples(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        return enumerate(map(_encode, self._segments))
+
+
+def load_or_prepare(folder: Path, key: str, segments: Iterable[Segment]) -> list[Segment]:
+    """The segments stored under `key`. The lazy `segments` is consumed only if there are none."""
+    folder.mkdir(parents=True, exist_ok=True)
+    entry = folder / EmgSegments.name / key / FORMAT_VERSION
+    with filelock.FileLock(folder / f".{key}.lock"), _quietly():
+        if entry.exists():
+            try:
+                return _load(EmgSegments(folder, key))
+            except Exception:  # damage surfaces as errors of JSON, protobuf, Arrow or TFDS
+                log.warning("The prepared copy in %s is damaged; preparing it again.", entry)
+                shutil.rmtree(entry)
+        # Parsed out here, because TFDS rewrites the message of any error raised inside it.
+        parsed = list(segments)
+        if sum(segment.signal.nbytes for segment in parsed) > MAX_SUBJECT_BYTES:
+            raise InputError(
+                f"Subject {parsed[0].subject} has more than {MAX_SUBJECT_BYTES >> 20} MiB of"
+                " signal, the most that one subject may have; select fewer files."
+            )
+        builder = EmgSegments(folder, key, parsed)
+        builder.download_and_prepare(
+            download_config=tfds.download.DownloadConfig(try_download_gcs=False)
+        )
+        return _load(builder)
+
+
+def _load(builder: EmgSegments) -> list[Segment]:
+    source = builder.as_data_source(split="segments")
+    return [_decode(source[i]) for i in range(len(source))]
+
+
+def _encode(segment: Segment) -> dict[str, Any]:
+    return {
+        "signal": segment.signal,
+        "rate": np.array([segment.rate], np.float64),
+        "layout": json.dumps(dataclasses.asdict(segment.layout)),
+        **{name: str(getattr(segment, name)) for name in (*_LABELS, "session")},
+    }
+
+
+def _decode(example: dict[str, Any]) -> Segment:
+    layout = json.loads(example["layout"])
+    return Segment(
+        signal=example["signal"],
+        rate=float(example["rate"][0]),
+        session=example["session"].decode(),
+        layout=Layout(layout["channels"], tuple(map(tuple, layout["rings"]))),
+        **{name: parse_label(example[name].decode()) for name in _LABELS},
+    )
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """TFDS prints banners and bars for every subject, some of them to stdout."""
+    absl = logging.getLogger("absl")
+    level = absl.level
+    absl.setLevel(logging.ERROR)
+    try:
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            yield
+    finally:
+        absl.setLevel(level)

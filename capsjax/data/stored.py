@@ -1,0 +1,68 @@
+"""The road that every dataset made of files takes: find or download, index, parse once."""
+
+import abc
+import dataclasses
+import hashlib
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from capsjax.data.download import Archive, download
+from capsjax.data.files import SourceFile, find_files
+from capsjax.data.segment import Label, Segment
+from capsjax.data.source import Recordings, Selection, choose_subjects
+
+
+@dataclasses.dataclass(frozen=True)
+class Index:
+    """The files to read for each subject, and the gestures that they should hold."""
+
+    files: Mapping[Label, Sequence[SourceFile]]
+    gestures: Mapping[Label, str]
+    where: str
+
+
+class FileDataset(abc.ABC):
+    """A reader says what to download, which file is whose, and how to parse one."""
+
+    @abc.abstractmethod
+    def archives(self, selection: Selection) -> list[Archive]: ...
+
+    @abc.abstractmethod
+    def index(self, files: Sequence[SourceFile], root: Path, selection: Selection) -> Index: ...
+
+    @abc.abstractmethod
+    def parse(self, file: SourceFile) -> Iterator[Segment]: ...
+
+    @abc.abstractmethod
+    def meaning(self, file: SourceFile) -> str:
+        """All that `parse` relies on besides the file's content."""
+
+    def open(self, selection: Selection) -> Recordings:
+        cache = cache_folder(selection.cache)
+        if selection.path:
+            root = Path(selection.path)
+            files = find_files(root)
+        else:
+            root = cache / "downloads" / selection.name
+            archives = download(self.archives(selection), root)
+            files = [file for archive in archives for file in find_files(archive)]
+        index = self.index(files, root, selection)
+
+        def read(subject: Label) -> list[Segment]:
+            # TFDS takes a second to import, and listing the datasets should not.
+            from capsjax.data.store import load_or_prepare
+
+            own = index.files[subject]
+            content = sorted((self.meaning(file), file.checksum()) for file in own)
+            key = hashlib.sha256(repr(content).encode()).hexdigest()[:20]
+            segments = (segment for file in own for segment in self.parse(file))
+            return load_or_prepare(cache / "prepared", f"{selection.name}_{key}", segments)
+
+        subjects = choose_subjects(selection.subjects, index.files, index.where)
+        return Recordings(subjects, index.gestures, read)
+
+
+def cache_folder(chosen: str) -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "capsjax")
+    return Path(chosen or os.environ.get("CAPSJAX_CACHE") or default).expanduser().absolute()
