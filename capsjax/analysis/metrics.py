@@ -1,0 +1,24 @@
+"""Accuracy over windows."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+UNDECIDED = -1
+
+
+def decide(scores: Float[np.ndarray, "windows classes"]) -> Int[np.ndarray, "windows"]:
+    """The best class of each window. One with NaN scores is wrong, whatever its label."""
+    return np.where(np.isfinite(scores).all(axis=-1), scores.argmax(axis=-1), UNDECIDED)
+
+
+def accuracy_row(
+    decisions: Int[np.ndarray, "windows"], labels: Int[np.ndarray, "windows"]
+) -> dict[str, float]:
+    """Balanced accuracy is the mean recall of the classes that occur in `labels`."""
+    right = decisions == labels
+    recalls = [right[labels == label].mean() for label in np.unique(labels)]
+    return {
+        "accuracy": float(right.mean()),
+        "balanced_accuracy": float(np.mean(recalls)),
+        "windows": len(labels),
+    }

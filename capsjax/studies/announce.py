@@ -1,0 +1,41 @@
+"""What a run says about its model and its cost before it starts to train."""
+
+import logging
+
+import jax
+from clu import parameter_overview
+from ml_collections import ConfigDict
+
+from capsjax.studies.workdir import Workdir
+from capsjax.training import Recipe, Windows, cost
+
+log = logging.getLogger(__name__)
+
+
+def announce(
+    config: ConfigDict, workdir: Workdir, recipe: Recipe, example: Windows, steps: int
+) -> None:
+    params = cost.abstract_state(recipe, example).variables["params"]
+    overview = parameter_overview.get_parameter_overview(params, include_stats=False)
+    workdir.write_text("parameters.txt", overview + "\n")
+    log.info(
+        "Training %s (%s parameters) for %s steps in all, on %d %s device(s).",
+        config.model.name,
+        f"{parameter_overview.count_parameters(params):,}",
+        f"{steps:,}",
+        len(jax.local_devices()[: config.resources.devices or None]),
+        jax.default_backend(),
+    )
+    if config.size == "paper" and jax.default_backend() == "cpu":
+        log.warning(
+            "At paper size this will take at least %s on this CPU; add size=cpu to the config's"
+            " arguments (--config=FILE:size=cpu) for a narrower and shorter run.",
+            _duration(steps * cost.least_step_seconds(recipe, example)),
+        )
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.0f} seconds"

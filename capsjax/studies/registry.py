@@ -1,0 +1,40 @@
+"""Studies by name, and what running any of them involves."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+from ml_collections import ConfigDict
+
+from capsjax.analysis.transfer import transfer_summary
+from capsjax.errors import look_up
+from capsjax.studies import top5
+from capsjax.studies.workdir import Workdir, open_workdir
+
+
+class Study(NamedTuple):
+    run: Callable[[ConfigDict, Workdir], pd.DataFrame]
+    summarise: Callable[[pd.DataFrame], str]
+
+
+STUDIES = {"top5": Study(top5.run, transfer_summary)}
+
+
+def run_study(config: ConfigDict, workdir: str | os.PathLike[str]) -> pd.DataFrame:
+    """Runs or resumes the config's study, and returns the rows that it wrote to `results.csv`."""
+    study = look_up("study", config.study, STUDIES)
+    with open_workdir(Path(workdir), config) as folder:
+        results = study.run(config, folder)
+        folder.write_table("results.csv", results)
+    return results
+
+
+def summarise(config: ConfigDict, results: pd.DataFrame) -> str:
+    """The study's results as a table for a terminal."""
+    data = config.data.name
+    if data == "simulated":
+        data = "simulated data, which is no evidence of accuracy"
+    title = f"Mean test accuracy in percent: {config.model.name}, size={config.size}, on {data}"
+    return f"{title}\n\n{look_up('study', config.study, STUDIES).summarise(results)}"

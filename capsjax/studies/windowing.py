@@ -1,0 +1,70 @@
+"""From segments to the trainer's windows, with preprocessing fitted on the training side."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from capsjax.data import Segment
+from capsjax.data.segment import Label, sort_labels
+from capsjax.data.splits import by_repetition
+from capsjax.signal import fit_z_score, window_starts
+from capsjax.training import Windows
+
+
+@dataclasses.dataclass(frozen=True)
+class Windowing:
+    """`window` and `hop` are in samples. `classes` holds the gesture of each model output."""
+
+    window: int
+    hop: int
+    classes: tuple[Label, ...]
+    rectify: bool = True
+
+    def fit(self, train: Sequence[Segment]) -> Callable[[Sequence[Segment]], Windows]:
+        """A function that windows any segments, z-scored by the statistics of `train` alone."""
+        z_score = fit_z_score(np.concatenate([segment.signal for segment in train]))
+
+        def apply(segments: Sequence[Segment]) -> Windows:
+            # A gesture that no model learnt gets a label past the outputs, and so counts as wrong.
+            unseen = sort_labels(s.gesture for s in segments if s.gesture not in self.classes)
+            gestures, parts = [*self.classes, *unseen], []
+            for segment in segments:
+                signal, starts = z_score(segment.signal), self.starts(segment)
+                labels = np.full(len(starts), gestures.index(segment.gesture))
+                parts.append(Windows.of(np.abs(signal) if self.rectify else signal, starts, labels))
+            return Windows.join(parts)
+
+        return apply
+
+    def starts(self, segment: Segment) -> np.ndarray:
+        return window_starts(len(segment.signal), self.window, self.hop)
+
+
+def earliest_windows(
+    segments: Sequence[Segment], percent: int, windowing: Windowing
+) -> list[Segment]:
+    """Temporal segmentation: each segment, cut after the first `percent` of its windows.
+
+    The share is of the window starts, since a quarter of a second is shorter than one window.
+    """
+
+    def crop(segment: Segment) -> Segment:
+        starts = windowing.starts(segment)
+        last = starts[math.ceil(len(starts) * percent / 100) - 1]
+        return segment.crop(0, last + windowing.window)
+
+    return [crop(segment) for segment in segments]
+
+
+def earliest_repetitions(
+    segments: Sequence[Segment], percent: int, windowing: Windowing
+) -> list[Segment]:
+    """Repetition segmentation: the first `percent` of the repetitions, rounded up."""
+    groups = by_repetition(segments)
+    kept = groups[: math.ceil(len(groups) * percent / 100)]
+    return [segment for group in kept for segment in group]
+
+
+SEGMENTATIONS = {"temporal": earliest_windows, "repetition": earliest_repetitions}

@@ -1,0 +1,78 @@
+"""Orbax checkpoints, in one folder per member.
+
+A member's folder holds `step_<n>` while it trains and `final` afterwards. Since nothing is stored
+per group, a run resumes under any grouping and on any number of devices.
+"""
+
+import functools
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orbax.checkpoint as ocp
+from flax import serialization, traverse_util
+
+from capsjax.errors import InputError
+from capsjax.training.step import State
+
+
+class Checkpoints:
+    """Without a folder, nothing is saved and nothing is found."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder and folder.absolute()  # Orbax refuses a relative path
+
+    def save_state(self, name: str, state: State) -> None:
+        self._save(name, f"step_{state.step}", _arrays(state))
+
+    def save_final(self, name: str, final: dict[str, Any]) -> None:
+        self._save(name, "final", _arrays(final))
+
+    def load_state(self, name: str, like: State) -> State | None:
+        steps = [path for path in self._saved(name) if re.fullmatch(r"step_\d+", path.name)]
+        if not steps:
+            return None
+        stored = self._load(max(steps, key=lambda path: int(path.name.removeprefix("step_"))))
+        # Empty nodes are not stored, so they come from `like`.
+        tree = traverse_util.flatten_dict(serialization.to_state_dict(like), keep_empty_nodes=True)
+        tree.update(traverse_util.flatten_dict(stored))
+        return serialization.from_state_dict(like, traverse_util.unflatten_dict(tree))
+
+    def load_final(self, name: str) -> dict[str, Any] | None:
+        return next((self._load(path) for path in self._saved(name) if path.name == "final"), None)
+
+    @functools.cached_property
+    def _orbax(self) -> ocp.Checkpointer:
+        # The synchronous kind: the older checkpoint is deleted as soon as `save` returns.
+        return ocp.Checkpointer(ocp.PyTreeCheckpointHandler())
+
+    def _saved(self, name: str) -> list[Path]:
+        if self._folder is None or not (self._folder / name).is_dir():
+            return []
+        return [path for path in (self._folder / name).iterdir() if path.is_dir()]
+
+    def _save(self, name: str, label: str, tree: dict[str, Any]) -> None:
+        if self._folder is None or (target := self._folder / name / label).exists():
+            return
+        self._orbax.save(target, tree)  # written under another name, then renamed
+        for older in self._saved(name):
+            if older != target:
+                shutil.rmtree(older)
+
+    def _load(self, path: Path) -> dict[str, Any]:
+        try:
+            return self._orbax.restore(path)
+        except Exception as error:  # Orbax and TensorStore raise many types for a damaged folder
+            raise InputError(
+                f"The checkpoint {path} is damaged; delete it, and that model will train again."
+            ) from error
+
+
+def _arrays(tree: Any) -> dict[str, Any]:
+    """Nested dictionaries of NumPy arrays, which open without any of capsjax's classes."""
+    leaves = traverse_util.flatten_dict(serialization.to_state_dict(tree))
+    return traverse_util.unflatten_dict(
+        {path: np.asarray(leaf) for path, leaf in leaves.items() if leaf is not None}
+    )

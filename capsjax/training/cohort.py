@@ -1,0 +1,237 @@
+"""The cohort trainer: many members' models at once, in groups that fit in memory."""
+
+import dataclasses
+import functools
+import logging
+import time
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from capsjax.errors import InputError
+from capsjax.training import cost, step
+from capsjax.training.checkpoints import Checkpoints
+from capsjax.training.devices import Grid, Resources, plan_grid
+from capsjax.training.monitor import Monitor
+from capsjax.training.step import Recipe, State, Variables
+from capsjax.training.windows import Windows
+
+_SECONDS_PER_CALL = 2.0  # how often the devices hand back control, for the bar and for Ctrl-C
+
+log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Member:
+    """One model to train.
+
+    Attributes:
+        name: Unique in a run; a relative path, which names the checkpoints and the curves.
+        subject: With `seed`, all that the member's random numbers depend on.
+        validation: Decides early stopping, where the recipe has patience.
+        test: Scored once training is over.
+        variables: Where training starts; random by default.
+    """
+
+    name: str
+    subject: int | str
+    train: Windows
+    steps: int
+    learning_rate: float = 1e-3
+    seed: int = 0
+    validation: Windows | None = None
+    test: Windows | None = None
+    variables: Variables | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outcome:
+    """A trained member: its variables after `steps` steps, and its scores on the test windows."""
+
+    member: Member
+    variables: Variables
+    steps: int
+    diverged: bool
+    scores: Float[np.ndarray, "windows classes"] | None = None
+
+
+class Cohort:
+    """Trains members under one recipe. With a `folder`, it checkpoints and resumes them."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        resources: Resources | None = None,
+        folder: Path | None = None,
+        monitor: Monitor | None = None,
+    ) -> None:
+        self._recipe = recipe
+        self._resources = resources or Resources()
+        self._checkpoints = Checkpoints(folder)
+        self._monitor = monitor or Monitor()
+        self._initialise = jax.jit(functools.partial(step.initial_state, recipe), static_argnums=0)
+        self._programs: dict[tuple[Grid, Callable[..., Any]], Callable[..., Any]] = {}
+        self._capacity: dict[str, tuple[int, int]] = {}
+
+    def train(self, members: Iterable[Member], count: int | None = None) -> Iterator[Outcome]:
+        """Yields each member's outcome, not always in order.
+
+        Given their `count`, `members` may be a generator, and only one group is held at a time.
+        """
+        if count is None:
+            members = list(members)
+            count = len(members)
+        grid, group = None, []
+        for member in members:
+            self._check(member)
+            if final := self._checkpoints.load_final(member.name):
+                self._monitor.skip(member.steps)
+                yield _outcome(member, final)
+                continue
+            grid = grid or self._plan(member, count)
+            group.append(member)
+            if len(group) == grid.size:
+                yield from self._train_group(grid, group)
+                group = []
+        if grid and group:
+            yield from self._train_group(grid, group)
+
+    def _check(self, member: Member) -> None:
+        if member.steps < 1 or member.train.count < 1:
+            raise InputError(f"{member.name} needs at least one step and one window to train on.")
+        if self._recipe.patience and member.validation is None:
+            raise InputError(f"{member.name} needs validation windows in order to stop early.")
+
+    def _plan(self, member: Member, count: int) -> Grid:
+        held_out = cost.tree_bytes((member.validation, member.test))
+        needed = cost.training_bytes(self._recipe, member.train) + 2 * held_out
+        return plan_grid(count, needed, self._resources)
+
+    def _train_group(self, grid: Grid, group: Sequence[Member]) -> Iterator[Outcome]:
+        states = self._fit(grid, group, [self._start(member) for member in group])
+        scores = self._score(grid, group, states)
+        finals = []
+        for member, state, own_scores in zip(group, states, scores, strict=True):
+            steps = state.best_step if self._recipe.patience else state.step
+            finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state.result))
+            final = {"variables": state.result, "steps": steps, "scores": own_scores}
+            finals.append({**final, "diverged": state.diverged or not finite})
+            self._checkpoints.save_final(member.name, finals[-1])
+            self._monitor.skip(member.steps - int(state.step))
+        return map(_outcome, group, finals)
+
+    def _start(self, member: Member) -> State:
+        key = jax.random.key(member.seed, impl="threefry2x32")
+        key = jax.random.fold_in(key, np.uint32(zlib.crc32(str(member.subject).encode())))
+        channels = member.train.signal.shape[1:]
+        fresh = self._initialise(
+            channels, key, member.steps, member.learning_rate, member.variables
+        )
+        state = self._checkpoints.load_state(member.name, fresh)
+        if state is None:
+            return fresh
+        log.info("Resuming %s at step %d.", member.name, state.step)
+        self._monitor.skip(int(state.step))
+        return state
+
+    def _fit(self, grid: Grid, group: Sequence[Member], states: Sequence[State]) -> list[State]:
+        """Runs a group to its end. How the steps are cut into calls changes no result."""
+        count, round_steps = len(group), self._recipe.round_steps
+        state = grid.place(states)
+        train = self._place(grid, "train", [member.train for member in group])
+        held_out = [m.validation for m in group if m.validation and self._recipe.patience]
+        validation = self._place(grid, "validation", held_out) if held_out else None
+        at, running = _positions(state, count)
+        stride, saved = 1, time.monotonic()
+        while running.any():
+            now, began = int(at[running].min()), time.monotonic()
+            ends = [member.steps for member in group if member.steps > now]
+            round_end = min((now // round_steps + 1) * round_steps, *ends)
+            until = min(now + stride, round_end)
+            target = grid.place([np.int32(until)])
+            state = self._program(grid, step.train_until)(state, train, target)
+            if until == round_end:
+                # A member's rounds end at its own last step, and never at a neighbour's.
+                due = [until if until % round_steps == 0 else member.steps for member in group]
+                state = self._end_round(grid, group, state, validation, due)
+            before, (at, running) = at, _positions(state, count)
+            self._monitor.advance(int((at - before).sum()))
+            stride = max(int(_SECONDS_PER_CALL * (until - now) / (time.monotonic() - began)), 1)
+            if running.any() and time.monotonic() - saved >= self._resources.checkpoint_seconds:
+                for member, own in zip(group, grid.fetch(state, count), strict=True):
+                    self._checkpoints.save_state(member.name, own)
+                saved = time.monotonic()
+        return grid.fetch(state, count)
+
+    def _end_round(
+        self,
+        grid: Grid,
+        group: Sequence[Member],
+        state: State,
+        validation: Windows | None,
+        due: Sequence[int],
+    ) -> State:
+        steps = grid.place([np.int32(at) for at in due])
+        state, reports = self._program(grid, step.end_round)(state, validation, steps)
+        for member, at, report in zip(group, due, grid.fetch(reports, len(group)), strict=True):
+            if report.pop("arrived"):
+                values = {name: float(value) for name, value in report.items()}
+                self._monitor.record(member.name, at, values)
+        return state
+
+    def _score(
+        self, grid: Grid, group: Sequence[Member], states: Sequence[State]
+    ) -> list[np.ndarray | None]:
+        if not any(member.test for member in group):
+            return [None] * len(group)
+        tests = self._place(grid, "test", [member.test or member.train for member in group])
+        variables = grid.place([state.result for state in states])
+        scores = grid.fetch(self._program(grid, step.score_windows)(variables, tests), len(group))
+        return [
+            own[: member.test.count] if member.test else None
+            for member, own in zip(group, scores, strict=True)
+        ]
+
+    def _place(self, grid: Grid, role: str, tables: Sequence[Windows]) -> Windows:
+        """Pads to powers of two that never shrink, so that later groups reuse the program."""
+        samples, rows = self._capacity.get(role, (1, 1))
+        samples = max(samples, *(_power_of_two(len(table.signal)) for table in tables))
+        rows = max(rows, *(_power_of_two(len(table.starts)) for table in tables))
+        self._capacity[role] = (samples, rows)
+        return grid.place([table.padded(samples, rows) for table in tables])
+
+    def _program(self, grid: Grid, function: Callable[..., Any]) -> Callable[..., Any]:
+        if (grid, function) not in self._programs:
+            self._programs[grid, function] = grid.map(functools.partial(function, self._recipe))
+        return self._programs[grid, function]
+
+
+def _positions(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each member's step, and whether it has more to take."""
+    return np.ravel(np.asarray(state.step))[:count], np.ravel(np.asarray(state.running))[:count]
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
+
+
+def _outcome(member: Member, final: dict[str, Any]) -> Outcome:
+    if final["diverged"]:
+        log.warning(
+            "The loss of subject %s turned NaN (%s), so that model has no result; look for NaN"
+            " in its signal, or lower the learning rate.",
+            member.subject,
+            member.name,
+        )
+    return Outcome(
+        member,
+        final["variables"],
+        int(final["steps"]),
+        bool(final["diverged"]),
+        final.get("scores"),
+    )

@@ -1,0 +1,112 @@
+"""A group of members laid out as `pmap` over devices of `vmap` over each device's members.
+
+No other module knows how work reaches the devices.
+"""
+
+import dataclasses
+import functools
+import logging
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import psutil
+
+from capsjax.errors import InputError
+
+Tree = TypeVar("Tree")
+
+log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True)
+class Resources:
+    """How a run uses the machine. None of it changes a result beyond rounding.
+
+    Attributes:
+        devices: The most devices to use; 0 for all.
+        subjects_per_device: The width of the `vmap`; 0 chooses it from the memory.
+        memory_gb: The memory to plan for on each accelerator, or on the host in all when
+            training on the CPU; 0 asks the machine.
+        checkpoint_seconds: The time between checkpoints of unfinished members.
+    """
+
+    devices: int = 0
+    subjects_per_device: int = 0
+    memory_gb: float = 0.0
+    checkpoint_seconds: float = 60.0
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            if not value >= 0:
+                raise InputError(f"The setting resources.{name} must be 0 or more, not {value}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    devices: int
+    width: int
+
+    @property
+    def size(self) -> int:
+        return self.devices * self.width
+
+    def map(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Turns a function of one member into a function of a placed group."""
+        return jax.pmap(jax.vmap(function), devices=jax.local_devices()[: self.devices])
+
+    def place(self, members: Sequence[Tree]) -> Tree:
+        """Stacks a tree per member onto the devices. Copies of the last fill any spare places."""
+        filled = [*members, *[members[-1]] * (self.size - len(members))]
+
+        def stack(*leaves: Any) -> np.ndarray:
+            return np.stack(leaves).reshape(self.devices, self.width, *np.shape(leaves[0]))
+
+        return _placer(self)(jax.tree.map(stack, *filled))
+
+    def fetch(self, placed: Tree, count: int) -> list[Tree]:
+        """The first `count` members' trees, as NumPy arrays."""
+        host = jax.device_get(placed)
+        places = [divmod(member, self.width) for member in range(count)]
+        return [jax.tree.map(lambda leaf, at=at: np.array(leaf[at]), host) for at in places]
+
+
+@functools.cache
+def _placer(grid: Grid) -> Callable[[Any], Any]:
+    return grid.map(lambda tree: tree)
+
+
+def plan_grid(members: int, member_bytes: int, resources: Resources) -> Grid:
+    """The grid for this machine."""
+    devices = jax.local_devices()[: resources.devices or None]
+    on_cpu = devices[0].platform == "cpu"
+    if resources.memory_gb:
+        memory = resources.memory_gb * 1e9
+    elif on_cpu:
+        memory = 0.7 * psutil.virtual_memory().available
+    else:
+        memory = 0.8 * (devices[0].memory_stats() or {}).get("bytes_limit", 8e9)
+    if member_bytes > memory:
+        log.warning(
+            "One subject may need %.1f GB and %.1f GB are free; lower --config.train.batch_size"
+            " if memory runs out.",
+            member_bytes / 1e9,
+            memory / 1e9,
+        )
+    fitting = max(int(memory // member_bytes), 1)
+    return choose_grid(members, len(devices), fitting, on_cpu, resources.subjects_per_device)
+
+
+def choose_grid(members: int, devices: int, fitting: int, on_cpu: bool, width: int = 0) -> Grid:
+    """The fewest groups in which `fitting` members share a memory, with the fewest spare places."""
+    if on_cpu:
+        # CPU devices share the host's memory, and gain nothing from a wider `vmap`.
+        width = width or 1
+        devices = min(devices, max(fitting // width, 1))
+    width = width or fitting
+    groups = math.ceil(members / (devices * width))
+    per_group = math.ceil(members / groups)
+    width = math.ceil(per_group / devices)
+    return Grid(math.ceil(per_group / width), width)

@@ -1,0 +1,48 @@
+"""What a person watching a run sees: one progress bar, and TensorBoard curves."""
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Self
+
+from tensorboardX import SummaryWriter
+from tqdm.auto import tqdm
+
+
+class Monitor:
+    """Counts training steps over all members, towards `steps`. With none, it shows no bar."""
+
+    def __init__(self, steps: int = 0, tensorboard: Path | None = None) -> None:
+        self._writer = tensorboard and SummaryWriter(str(tensorboard), flush_secs=10)
+        self._bar = tqdm(
+            total=steps,
+            disable=not steps,
+            smoothing=0,  # the mean rate, which counts compiling and testing too
+            miniters=1,
+            mininterval=0.5 if sys.stderr.isatty() else 15,
+            bar_format="{l_bar}{bar}| {n}/{total} steps, {elapsed} so far, {remaining} left",
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+        if self._writer:
+            self._writer.close()
+
+    def begin(self, title: str) -> None:
+        if not self._bar.disable:
+            self._bar.set_description(title)
+
+    def advance(self, steps: int) -> None:
+        self._bar.update(steps)
+
+    def skip(self, steps: int) -> None:
+        """Drops steps that will not run now, so that they do not flatter the time left."""
+        self._bar.total = max(self._bar.total - steps, self._bar.n)
+
+    def record(self, member: str, step: int, values: Mapping[str, float]) -> None:
+        if self._writer:
+            for name, value in values.items():
+                self._writer.add_scalar(f"{name}/{member}", value, step)

@@ -1,0 +1,215 @@
+"""Training one subject, as pure functions. `Cohort` maps them over subjects and devices."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from clu import metrics
+from flax import struct
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+
+from capsjax.errors import InputError
+from capsjax.models import Classifier
+from capsjax.signal import gather_windows
+from capsjax.training.transfer import frozen_statistics, tune_only
+from capsjax.training.windows import Windows
+
+Variables = dict[str, Any]  # Flax's: "params" and, with batch norm, "batch_stats"
+
+_WARM_UP = 0.05  # of the steps
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """What the members of a cohort share, and so what is compiled into its program.
+
+    Attributes:
+        window: The length of a window, in samples.
+        round_steps: Steps between two logs, and between two validations.
+        patience: Rounds without a better validation loss before stopping; 0 never stops early.
+        tuned_layers: The top-level layers that move; None for all.
+    """
+
+    model: Classifier
+    window: int
+    batch_size: int = 32
+    weight_decay: float = 0.0
+    round_steps: int = 100
+    patience: int = 0
+    tuned_layers: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("window", "batch_size", "round_steps", "patience", "weight_decay"):
+            least = 0 if name in ("patience", "weight_decay") else 1
+            if not (value := getattr(self, name)) >= least:
+                raise InputError(f"The setting {name} must be {least} or more, not {value}.")
+
+    @property
+    def optimiser(self) -> optax.GradientTransformation:
+        """AdamW at a rate of one: `train_step` scales it, so that members may differ in rate."""
+        adam = optax.adamw(1.0, weight_decay=self.weight_decay)
+        return adam if self.tuned_layers is None else tune_only(adam, self.tuned_layers)
+
+
+@struct.dataclass
+class RoundMetrics(metrics.Collection):
+    loss: metrics.Average.from_output("loss")  # type: ignore[valid-type]
+    accuracy: metrics.Accuracy
+
+
+@struct.dataclass
+class State:
+    """Everything about one member that a checkpoint must hold."""
+
+    key: UInt32[Array, "2"]
+    steps: Int[Array, ""]
+    learning_rate: Float[Array, ""]
+    step: Int[Array, ""]
+    variables: Variables
+    optimiser: optax.OptState
+    metrics: RoundMetrics
+    diverged: Bool[Array, ""]
+    stopped: Bool[Array, ""]
+    best: Variables | None  # only when stopping early
+    best_step: Int[Array, ""]
+    best_loss: Float[Array, ""]
+
+    @property
+    def running(self) -> Bool[Array, ""]:
+        return (self.step < self.steps) & ~self.diverged & ~self.stopped
+
+    @property
+    def result(self) -> Variables:
+        return self.variables if self.best is None else self.best
+
+
+def initial_state(
+    recipe: Recipe,
+    channels: tuple[int, ...],
+    key: PRNGKeyArray,
+    steps: int,
+    learning_rate: float,
+    variables: Variables | None = None,
+) -> State:
+    init_key, train_key = jax.random.split(key)
+    if variables is None:
+        variables = dict(recipe.model.init(init_key, jnp.zeros((1, recipe.window, *channels))))
+    return State(
+        key=jax.random.key_data(train_key),
+        steps=jnp.int32(steps),
+        learning_rate=jnp.float32(learning_rate),
+        step=jnp.int32(0),
+        variables=variables,
+        optimiser=recipe.optimiser.init(variables["params"]),
+        metrics=RoundMetrics.empty(),
+        diverged=jnp.array(False),
+        stopped=jnp.array(False),
+        best=variables if recipe.patience else None,
+        best_step=jnp.int32(0),
+        best_loss=jnp.float32(jnp.inf),
+    )
+
+
+def rate_factor(step: Int[Array, ""], steps: Int[Array, ""]) -> Float[Array, ""]:
+    """A short linear warm-up under half a cosine, which ends at zero."""
+    return (
+        jnp.minimum((step + 1) / (_WARM_UP * steps), 1) * (1 + jnp.cos(jnp.pi * step / steps)) / 2
+    )
+
+
+def batch_loss(
+    recipe: Recipe, params: Any, state: State, windows: Windows
+) -> tuple[Float[Array, ""], tuple[Variables, RoundMetrics]]:
+    """The loss on a batch that depends only on the member's own key, step and windows."""
+    key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.step)
+    batch_key, dropout_key = jax.random.split(key)
+    rows = jax.random.randint(batch_key, (recipe.batch_size,), 0, windows.count)
+    labels = jnp.asarray(windows.labels)[rows]
+    with frozen_statistics(recipe.tuned_layers):
+        (scores, _), statistics = recipe.model.apply(
+            {**state.variables, "params": params},
+            _gather(recipe, windows, rows),
+            train=True,
+            rngs={"dropout": dropout_key},
+            mutable=["batch_stats"],
+        )
+    losses = recipe.model.loss(scores, labels)
+    batch = RoundMetrics.single_from_model_output(loss=losses, logits=scores, labels=labels)
+    return losses.mean(), (dict(statistics), batch)
+
+
+def train_step(recipe: Recipe, state: State, windows: Windows) -> State:
+    params = state.variables["params"]
+    (loss, (statistics, batch)), gradients = jax.value_and_grad(batch_loss, 1, has_aux=True)(
+        recipe, params, state, windows
+    )
+    updates, optimiser = recipe.optimiser.update(gradients, state.optimiser, params)
+    rate = state.learning_rate * rate_factor(state.step, state.steps)
+    params = optax.apply_updates(params, jax.tree.map(lambda update: rate * update, updates))
+    return dataclasses.replace(
+        state,
+        step=state.step + 1,
+        variables={**state.variables, **statistics, "params": params},
+        optimiser=optimiser,
+        metrics=state.metrics.merge(batch),
+        diverged=~jnp.isfinite(loss),
+    )
+
+
+def train_until(recipe: Recipe, state: State, windows: Windows, until: Int[Array, ""]) -> State:
+    """Steps on to step `until`. Under `vmap`, a member that has ended is left untouched."""
+    return lax.while_loop(
+        lambda state: state.running & (state.step < until),
+        lambda state: train_step(recipe, state, windows),
+        state,
+    )
+
+
+def end_round(
+    recipe: Recipe, state: State, validation: Windows | None, step: Int[Array, ""]
+) -> tuple[State, dict[str, Float[Array, ""]]]:
+    """Reports a round and applies early stopping, if the member has just arrived at `step`."""
+    arrived = (state.step == step) & (state.metrics.loss.count > 0)
+    report = {f"train_{name}": value for name, value in state.metrics.compute().items()}
+    ended = dataclasses.replace(state, metrics=RoundMetrics.empty())
+    if validation is not None:
+        losses = recipe.model.loss(
+            score_windows(recipe, state.variables, validation), jnp.asarray(validation.labels)
+        )
+        loss = report["validation_loss"] = losses.mean(
+            where=jnp.arange(len(losses)) < validation.count
+        )
+        improved = dataclasses.replace(
+            ended, best=state.variables, best_step=state.step, best_loss=loss
+        )
+        ended = optax.tree.where(loss < state.best_loss, improved, ended)
+        ended = dataclasses.replace(
+            ended,
+            stopped=state.step - ended.best_step >= recipe.patience * recipe.round_steps,
+            diverged=state.diverged | ~jnp.isfinite(loss),
+        )
+    return optax.tree.where(arrived, ended, state), {**report, "arrived": arrived}
+
+
+def score_windows(
+    recipe: Recipe, variables: Variables, windows: Windows
+) -> Float[Array, "windows classes"]:
+    """Class scores, a batch at a time. Rows past `windows.count` mean nothing."""
+    size, total = recipe.batch_size, len(windows.starts)
+
+    def score_batch(batch: Int[Array, ""], scores: Array) -> Array:
+        rows = jnp.minimum(batch * size + jnp.arange(size), total - 1)
+        return scores.at[rows].set(recipe.model.apply(variables, _gather(recipe, windows, rows))[0])
+
+    batches = (windows.count + size - 1) // size
+    return lax.fori_loop(0, batches, score_batch, jnp.zeros((total, recipe.model.classes)))
+
+
+def _gather(
+    recipe: Recipe, windows: Windows, rows: Int[Array, "batch"]
+) -> Float[Array, "batch window *channels"]:
+    starts = jnp.asarray(windows.starts)[rows]
+    return gather_windows(jnp.asarray(windows.signal), starts, recipe.window)

@@ -1,0 +1,40 @@
+"""Transfer: some of a model's top-level layers are tuned, and the rest stay as they were."""
+
+import contextlib
+from collections.abc import Callable, Collection
+from typing import Any
+
+import optax
+from flax import linen as nn
+
+from capsjax.errors import unknown
+
+
+def tune_only(
+    optimiser: optax.GradientTransformation, tuned: Collection[str]
+) -> optax.GradientTransformation:
+    """Masks `optimiser`. `optax.masked` would pass the frozen layers' gradients on as updates."""
+
+    def labels(params: Any) -> dict[str, str]:
+        for name in tuned:
+            if name not in params:
+                raise unknown("layer to tune named", name, params)
+        return {name: "tuned" if name in tuned else "frozen" for name in params}
+
+    return optax.multi_transform({"tuned": optimiser, "frozen": optax.set_to_zero()}, labels)
+
+
+def frozen_statistics(tuned: Collection[str] | None) -> contextlib.AbstractContextManager[None]:
+    """Inside, batch norm in the frozen layers uses its stored statistics and keeps them.
+
+    Only discarding their update would not do: the tuned layers would learn against the batch's
+    statistics, and then be tested against the stored ones.
+    """
+
+    def intercept(method: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
+        is_norm = isinstance(context.module, nn.BatchNorm) and context.method_name == "__call__"
+        if is_norm and tuned is not None and context.module.path[0] not in tuned:
+            args, kwargs = args[:1], {**kwargs, "use_running_average": True}
+        return method(*args, **kwargs)
+
+    return nn.intercept_methods(intercept)
