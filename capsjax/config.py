@@ -85,9 +85,10 @@ def _override(config: ConfigDict, name: str, text: str) -> None:
             f"{name} decides other fields too; give it as --config=FILE:{argument}={text}."
         )
     try:
-        config[name] = _parse(text, config[name])
+        value = _parse(text, config[name])
     except ValueError as error:
         raise InputError(f"--config.{name} takes {error}, not '{text}'.") from error
+    config.update_from_flattened_dict({name: value})
 
 
 def _fields(config: ConfigDict) -> list[str]:

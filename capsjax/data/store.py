@@ -34,7 +34,7 @@ class _LocalInfo(tfds.core.DatasetInfo):
         """TFDS would look every new dataset up in its public cloud bucket."""
 
 
-class EmgSegments(tfds.core.GeneratorBasedBuilder, skip_registration=True):
+class EmgSegments(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
     """Labelled segments of surface EMG from one subject."""
 
     VERSION = tfds.core.Version(FORMAT_VERSION)

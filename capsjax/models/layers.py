@@ -70,12 +70,11 @@ class ClassCapsules(nn.Module):
         scale = 0.5 * self.classes / math.sqrt(inputs * self.dim)
         shape = (self.classes, inputs, input_dim, self.dim)
         weights = self.param("weights", nn.initializers.normal(scale), shape)
-        votes = ops.capsule_votes(capsules, weights)
         if self.routing == "attention":
             prior = self.param("prior", nn.initializers.zeros, (self.classes, inputs))
-            return ops.attention_routing(votes, prior, squash)
+            return ops.attention_routing(capsules, weights, prior, squash)
         if self.routing != "agreement":
             raise unknown("routing", self.routing, ["agreement", "attention"])
         if self.rounds < 1:
             raise InputError(f"Routing needs at least one round, not {self.rounds}.")
-        return ops.routing_by_agreement(votes, self.rounds, squash)
+        return ops.routing_by_agreement(capsules, weights, self.rounds, squash)

@@ -3,13 +3,12 @@
 from capsjax.ops.convolution import convolve
 from capsjax.ops.losses import margin_loss
 from capsjax.ops.noise import dropout
-from capsjax.ops.routing import attention_routing, capsule_votes, routing_by_agreement
+from capsjax.ops.routing import attention_routing, routing_by_agreement
 from capsjax.ops.squashes import SQUASHES, e_squash, length, mazzia_squash, squash
 
 __all__ = [
     "SQUASHES",
     "attention_routing",
-    "capsule_votes",
     "convolve",
     "dropout",
     "e_squash",

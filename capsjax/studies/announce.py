@@ -12,6 +12,15 @@ from capsjax.training import Recipe, Windows, cost
 log = logging.getLogger(__name__)
 
 
+def warn_of_size(config: ConfigDict) -> None:
+    """Comes before any download, which may itself take hours."""
+    if _is_paper_size_on_cpu(config):
+        log.warning(
+            "Paper size is meant for accelerators and JAX sees none, so consider size=cpu; an"
+            " estimate of the time follows once the recordings are read."
+        )
+
+
 def announce(
     config: ConfigDict, workdir: Workdir, recipe: Recipe, example: Windows, steps: int
 ) -> None:
@@ -26,12 +35,16 @@ def announce(
         len(jax.local_devices()[: config.resources.devices or None]),
         jax.default_backend(),
     )
-    if config.size == "paper" and jax.default_backend() == "cpu":
+    if _is_paper_size_on_cpu(config):
         log.warning(
             "At paper size this will take at least %s on this CPU; add size=cpu to the config's"
             " arguments (--config=FILE:size=cpu) for a narrower and shorter run.",
             _duration(steps * cost.least_step_seconds(recipe, example)),
         )
+
+
+def _is_paper_size_on_cpu(config: ConfigDict) -> bool:
+    return config.size == "paper" and jax.default_backend() == "cpu"
 
 
 def _duration(seconds: float) -> str:

@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 from capsjax.analysis.transfer import transfer_summary
 from capsjax.errors import look_up
 from capsjax.studies import top5
+from capsjax.studies.announce import warn_of_size
 from capsjax.studies.workdir import Workdir, open_workdir
 
 
@@ -26,6 +27,7 @@ def run_study(config: ConfigDict, workdir: str | os.PathLike[str]) -> pd.DataFra
     """Runs or resumes the config's study, and returns the rows that it wrote to `results.csv`."""
     study = look_up("study", config.study, STUDIES)
     with open_workdir(Path(workdir), config) as folder:
+        warn_of_size(config)
         results = study.run(config, folder)
         folder.write_table("results.csv", results)
     return results

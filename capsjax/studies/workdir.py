@@ -106,7 +106,7 @@ def _earlier_run(path: Path) -> dict[str, Any] | None:
         return None
     try:
         record = json.loads((path / "config.json").read_text(encoding="utf-8"))
-        version, _, _ = record["format_version"], record["config"], record["data"]
+        version = record["format_version"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"{path} holds files that a run would overwrite, and no readable config.json of"

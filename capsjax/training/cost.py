@@ -39,7 +39,7 @@ def training_bytes(recipe: Recipe, windows: Windows) -> int:
 def least_step_seconds(recipe: Recipe, windows: Windows) -> float:
     """A step's arithmetic at the speed at which this machine multiplies large matrices."""
     step = jax.jit(functools.partial(train_step, recipe))
-    flops = step.lower(abstract_state(recipe, windows), windows).cost_analysis()["flops"]
+    analysis: Any = step.lower(abstract_state(recipe, windows), windows).cost_analysis()
     size = 1536
     matrix = jnp.ones((size, size))
     seconds = []
@@ -47,4 +47,4 @@ def least_step_seconds(recipe: Recipe, windows: Windows) -> float:
         start = time.perf_counter()
         (matrix @ matrix).block_until_ready()
         seconds.append(time.perf_counter() - start)
-    return flops / (2 * size**3) * min(seconds)
+    return analysis["flops"] / (2 * size**3) * min(seconds)

@@ -55,7 +55,14 @@ class Grid:
 
     def map(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Turns a function of one member into a function of a placed group."""
-        return jax.pmap(jax.vmap(function), devices=jax.local_devices()[: self.devices])
+
+        def only_member(*trees: Any) -> Any:
+            # XLA compiles a `vmap` of width one to a CPU program up to half as fast as none.
+            result = function(*jax.tree.map(lambda leaf: leaf[0], trees))
+            return jax.tree.map(lambda leaf: leaf[None], result)
+
+        on_device = jax.vmap(function) if self.width > 1 else only_member
+        return jax.pmap(on_device, devices=jax.local_devices()[: self.devices])
 
     def place(self, members: Sequence[Tree]) -> Tree:
         """Stacks a tree per member onto the devices. Copies of the last fill any spare places."""

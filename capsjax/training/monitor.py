@@ -1,12 +1,31 @@
 """What a person watching a run sees: one progress bar, and TensorBoard curves."""
 
 import sys
+import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from tensorboardX import SummaryWriter
 from tqdm.auto import tqdm
+
+
+class _Bar(tqdm):
+    """Takes its rate from the first update on: the wait before that is compilation."""
+
+    _first: tuple[float, int] | None = None
+
+    def update(self, n: int = 1) -> None:
+        self._first = self._first or (time.monotonic(), self.n + n)
+        super().update(n)
+
+    @property
+    def format_dict(self) -> dict[str, Any]:
+        fields, left = super().format_dict, "?"
+        if self._first and (done := self.n - self._first[1]):
+            pace = (time.monotonic() - self._first[0]) / done
+            left = self.format_interval(pace * max(self.total - self.n, 0))
+        return {**fields, "left": left}
 
 
 class Monitor:
@@ -14,13 +33,12 @@ class Monitor:
 
     def __init__(self, steps: int = 0, tensorboard: Path | None = None) -> None:
         self._writer = tensorboard and SummaryWriter(str(tensorboard), flush_secs=10)
-        self._bar = tqdm(
+        self._bar = _Bar(
             total=steps,
             disable=not steps,
-            smoothing=0,  # the mean rate, which counts compiling and testing too
             miniters=1,
             mininterval=0.5 if sys.stderr.isatty() else 15,
-            bar_format="{l_bar}{bar}| {n}/{total} steps, {elapsed} so far, {remaining} left",
+            bar_format="{l_bar}{bar}| {n}/{total} steps, {elapsed} so far, {left} left",
         )
 
     def __enter__(self) -> Self:
