@@ -1,0 +1,50 @@
+import ast
+import importlib.metadata
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+MAY_IMPORT = {
+    "ops": set(),
+    "signal": set(),
+    "data": {"errors", "signal"},
+    "models": {"errors", "ops"},
+    "training": {"errors", "models", "signal"},
+    "analysis": {"errors"},
+    "studies": {"errors", "analysis", "data", "models", "signal", "training"},
+}
+
+
+def imports(folder):
+    for path in folder.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    "package", sorted(p.parent.name for p in ROOT.glob("capsjax/*/__init__.py"))
+)
+def test_imports_run_one_way(package):
+    names = imports(ROOT / "capsjax" / package)
+    used = {name[1] for name in names if name[0] == "capsjax" and len(name) > 1}
+    assert used - {package} <= MAY_IMPORT[package]
+
+
+def test_the_dependencies_declared_are_those_imported():
+    def canonical(name):
+        return re.match(r"[\w-]+", name)[0].lower().replace("_", "-")
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = {canonical(requirement) for requirement in project["dependencies"]}
+    modules = {name[0] for name in imports(ROOT / "capsjax")} - sys.stdlib_module_names
+    providers = importlib.metadata.packages_distributions()
+    imported = {canonical(providers[module][0]) for module in modules - {"capsjax"}}
+    assert declared == imported | {"importlib-resources"}  # which TFDS imports

@@ -1,0 +1,196 @@
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+from capsjax import InputError
+from capsjax.models import build_model
+from capsjax.training import Cohort, Member, Monitor, Recipe, Resources, Windows, cost, step
+from capsjax.training.checkpoints import Checkpoints
+from capsjax.training.devices import Grid, choose_grid, plan_grid
+
+MODEL = build_model("dilated_eff_caps", 3, filters=(3, 3, 3), primary_capsules=1, dropout=0.1)
+RECIPE = Recipe(MODEL, window=10, batch_size=8, round_steps=5)
+
+
+def windows(seed, samples=60):
+    """Three classes, each loud on its own pair of channels."""
+    rng = np.random.default_rng(seed)
+    starts = np.arange(0, samples - 9, 2)
+    loudness = 1 + 3 * np.repeat(np.eye(3), 2, axis=1)
+    signals = np.abs(rng.normal(size=(3, samples, 6))) * loudness[:, None]
+    return Windows.join([Windows.of(signals[c], starts, 0 * starts + c) for c in range(3)])
+
+
+def member(subject, samples=60, **changes):
+    train, test = windows(subject, samples), windows(100 + subject)
+    return dataclasses.replace(
+        Member(f"s{subject}", subject, train, 30, 0.02, test=test), **changes
+    )
+
+
+@functools.cache
+def cohort(devices=1, width=1):
+    return Cohort(RECIPE, Resources(devices=devices, subjects_per_device=width))
+
+
+def train(trainer, *members):
+    return {outcome.member.name: outcome for outcome in trainer.train(members)}
+
+
+def identical(first, second):
+    return jax.tree.all(jax.tree.map(lambda a, b: a.tobytes() == b.tobytes(), first, second))
+
+
+def test_training_learns():
+    outcome = train(cohort(), member(1))["s1"]
+    assert np.mean(outcome.scores.argmax(axis=1) == outcome.member.test.labels) > 0.9
+
+
+@pytest.mark.parametrize(("devices", "width"), [(1, 3), (2, 1), (2, 2)])
+def test_a_subject_trains_alike_alone_in_a_cohort_and_on_two_devices(devices, width):
+    members = [member(3, samples=200), member(1), member(2, samples=30, steps=12)]
+    together = train(cohort(devices, width), *members)
+    for one in members:
+        alone = train(cohort(), one)[one.name]
+        assert together[one.name].steps == one.steps
+        np.testing.assert_allclose(together[one.name].scores, alone.scores, atol=1e-3)
+        close = functools.partial(np.testing.assert_allclose, atol=2e-3)
+        jax.tree.map(close, together[one.name].variables, alone.variables)
+
+
+def test_random_numbers_follow_the_subject_and_the_seed():
+    first = member(1)
+    changes = [{"name": "renamed"}, {"name": "subject", "subject": 2}, {"name": "seed", "seed": 1}]
+    outcomes = train(cohort(), first, *(dataclasses.replace(first, **c) for c in changes))
+    same = [name for name, o in outcomes.items() if identical(o.scores, outcomes["s1"].scores)]
+    assert same == ["s1", "renamed"]
+
+
+def test_later_groups_reuse_the_compiled_program(monkeypatch):
+    traces, original = [], step.train_step
+    monkeypatch.setattr(step, "train_step", lambda *a: traces.append(1) or original(*a))
+    trainer = Cohort(RECIPE, Resources(devices=2))
+    train(trainer, member(1), member(2))
+    first = len(traces)
+    train(trainer, member(3, samples=30, steps=7), member(4, learning_rate=0.1), member(5))
+    assert len(traces) == first > 0
+
+
+def test_a_nan_subject_is_named_and_spoils_nobody(caplog):
+    broken = member(2)
+    broken.train.signal[::5] = np.nan
+    healthy = train(cohort(1, 3), member(3, samples=200), member(1), member(2))
+    mixed = train(cohort(1, 3), member(3, samples=200), member(1), broken)
+    assert [name for name, outcome in mixed.items() if outcome.diverged] == ["s2"]
+    assert "subject 2 turned NaN" in caplog.text
+    assert identical(mixed["s1"].variables, healthy["s1"].variables)
+
+
+def test_tuning_leaves_frozen_layers_and_their_statistics_bit_identical():
+    pretrained = train(cohort(), member(1))["s1"].variables
+    recipe = dataclasses.replace(RECIPE, tuned_layers=("block_1", "block_2"), weight_decay=0.1)
+    tuned = train(Cohort(recipe), member(2, variables=pretrained))["s2"].variables
+    assert set(tuned["params"]) == {"block_1", "block_2", "block_3", "primary", "capsules"}
+    for collection, layers in pretrained.items():
+        for name, layer in layers.items():
+            assert identical(layer, tuned[collection][name]) == (name not in recipe.tuned_layers)
+
+
+def test_a_layer_to_tune_must_exist():
+    with pytest.raises(InputError, match="no layer to tune named 'stem'"):
+        train(Cohort(dataclasses.replace(RECIPE, tuned_layers=("stem",))), member(1))
+
+
+class Curves(Monitor):
+    def __init__(self):
+        super().__init__()
+        self.losses = {}
+
+    def record(self, member, step, values):
+        self.losses.setdefault(member, {})[step] = values["validation_loss"]
+
+
+def test_each_subject_stops_early_on_its_own_and_keeps_its_best_weights():
+    honest, curves = windows(7), Curves()
+    misleading = honest.replace(labels=(honest.labels + 1) % 3)
+    trainer = Cohort(dataclasses.replace(RECIPE, patience=2), Resources(1, 2), monitor=curves)
+    outcomes = train(
+        trainer,
+        member(1, validation=honest, test=honest, steps=33),
+        member(2, validation=misleading, test=misleading, steps=200),
+    )
+    assert list(curves.losses["s1"]) == [5, 10, 15, 20, 25, 30, 33]
+    assert max(curves.losses["s2"]) == outcomes["s2"].steps + 10 < 200
+    for name, outcome in outcomes.items():
+        losses, labels = curves.losses[name], jax.numpy.asarray(outcome.member.test.labels)
+        assert outcome.steps == min(losses, key=losses.get)
+        kept = MODEL.loss(jax.numpy.asarray(outcome.scores), labels).mean()
+        assert kept == pytest.approx(min(losses.values()), rel=1e-4)
+
+
+class InterruptAt(Monitor):
+    def __init__(self, at):
+        super().__init__()
+        self.at, self.seen = at, []
+
+    def record(self, member, step, values):
+        self.seen.append(step)
+        if step == self.at:
+            raise KeyboardInterrupt
+
+
+def test_an_interrupted_group_resumes_on_another_grid(tmp_path):
+    members = [member(1), member(2)]
+    with pytest.raises(KeyboardInterrupt):
+        train(
+            Cohort(RECIPE, Resources(2, checkpoint_seconds=0), tmp_path, InterruptAt(20)), *members
+        )
+    monitor = InterruptAt(None)
+    resumed = train(Cohort(RECIPE, Resources(1), tmp_path, monitor), *members)
+    assert monitor.seen == [20, 25, 30] * 2
+    assert [path.name for path in (tmp_path / "s1").iterdir()] == ["final"]
+    for name, outcome in train(cohort(), *members).items():
+        np.testing.assert_allclose(resumed[name].scores, outcome.scores, atol=1e-3)
+
+    again = train(Cohort(RECIPE, folder=tmp_path, monitor=InterruptAt(5)), *members)
+    assert identical(again["s2"].variables, resumed["s2"].variables)
+
+
+def test_a_damaged_checkpoint_is_named(tmp_path):
+    checkpoints = Checkpoints(tmp_path)
+    checkpoints.save_final("s1", {"steps": np.int32(1)})
+    for path in tmp_path.rglob("*"):
+        if path.is_file():
+            path.write_bytes(b"")
+    with pytest.raises(InputError, match=r"s1.final is damaged"):
+        checkpoints.load_final("s1")
+
+
+@pytest.mark.parametrize(
+    ("members", "devices", "fitting", "on_cpu", "grid"),
+    [
+        (40, 8, 100, False, Grid(8, 5)),
+        (40, 1, 16, False, Grid(1, 14)),  # three even groups, not 16, 16 and 8
+        (3, 8, 100, False, Grid(3, 1)),
+        (40, 8, 100, True, Grid(8, 1)),
+        (40, 8, 3, True, Grid(3, 1)),
+    ],
+)
+def test_groups_are_sized_to_memory(members, devices, fitting, on_cpu, grid):
+    assert choose_grid(members, devices, fitting, on_cpu) == grid
+
+
+def test_a_memory_limit_narrows_the_grid():
+    assert plan_grid(4, 10**9, Resources(memory_gb=2.5)).size == 2
+    assert plan_grid(4, 10**9, Resources(memory_gb=1.5)).size == 1
+
+
+def test_the_memory_estimate_is_above_xlas_own_and_near_it():
+    recipe, table = dataclasses.replace(RECIPE, window=50, batch_size=64), windows(1)
+    program = jax.jit(functools.partial(step.train_step, recipe))
+    memory = program.lower(cost.abstract_state(recipe, table), table).compile().memory_analysis()
+    used = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    assert used < cost.training_bytes(recipe, table) < 3 * used

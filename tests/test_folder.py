@@ -1,0 +1,122 @@
+import shutil
+
+import numpy as np
+import pytest
+
+from capsjax import InputError
+from capsjax.data import DATASETS, Selection, open_recordings
+
+CLEAN = "1.5,-2,3\n4,5e-1,6\n"
+
+
+def write(root, files):
+    for name, content in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+
+
+def open_folder(root, pattern="R_{repetition}_C_{gesture}.csv", rate=200.0):
+    return open_recordings(Selection("folder", str(root), pattern=pattern, rate=rate))
+
+
+def test_the_pattern_names_subject_session_gesture_and_repetition(tmp_path):
+    names = ["ann/mon/ann_fist-01.csv", "07/2/07_open_hand-10.csv", "ann/mon/other_fist-02.csv"]
+    write(tmp_path, dict.fromkeys([*names, "notes.txt"], CLEAN))
+    recordings = open_folder(tmp_path, "{subject}/{session}/{subject}_{gesture}-{repetition}.*")
+    segments = [s for subject in recordings.subjects for s in recordings.read(subject)]
+    assert [(s.subject, s.session, s.gesture, s.repetition) for s in segments] == [
+        (7, "2", "open_hand", 10),
+        ("ann", "mon", "fist", 1),
+    ]
+    assert (segments[0].rate, segments[0].layout.rings) == (200, ((0, 1, 2),))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ";"),
+        CLEAN.replace(",", "  "),
+        CLEAN.replace(",", ", "),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        f"\n{CLEAN},,\n\n",
+        '"1.5","-2","3"\n"4","5e-1","6"',
+    ],
+)
+def test_forms_of_one_table(tmp_path, content):
+    write(tmp_path, {"R_0_C_0.csv": content})
+    np.testing.assert_array_equal(
+        open_folder(tmp_path).read(1)[0].signal, [[1.5, -2, 3], [4, 0.5, 6]]
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (CLEAN + "\n7,8", "2 values on line 4 but 3 on its first, so it is truncated"),
+        ("a,b,c\n" + CLEAN, "'a' on line 1"),
+        ("1,5;2;3\n", "'1,5' on line 1"),
+        (b"\x89PNG\0\0", "not a text file"),
+    ],
+)
+def test_a_bad_table_is_named_with_its_fault(tmp_path, content, message):
+    write(tmp_path, {"R_0_C_0.csv": content})
+    with pytest.raises(InputError, match=f"R_0_C_0.csv .*{message}"):
+        open_folder(tmp_path).read(1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"pattern": "{gesture}.csv"}, "needs both"),
+        ({"pattern": "{repetiton}_{gesture}.csv"}, "did you mean 'repetition'"),
+        ({"pattern": "{repetition}-{gesture}.txt"}, "No file in .* matches"),
+        ({"rate": 0.0}, "--config.data.rate"),
+    ],
+)
+def test_a_bad_pattern_or_rate(tmp_path, arguments, message):
+    write(tmp_path, {"R_0_C_0.csv": CLEAN})
+    with pytest.raises(InputError, match=message):
+        open_folder(tmp_path, **arguments)
+
+
+def test_3dc_skips_its_imu_files_zipped_or_not(tmp_path):
+    row = ",".join("0123456789")
+    name = "loose/Participant3/train/{}/3dc_EMG_gesture_2_10.txt"
+    write(tmp_path, {name.format("EMG"): row, name.format("IMU"): "1,2"})
+    archive = shutil.make_archive(tmp_path / "3dc", "zip", tmp_path / "loose")
+    for path in (archive, tmp_path / "loose", tmp_path / "loose/Participant3"):
+        (segment,) = open_recordings(Selection("3dc", str(path))).read(3)
+        assert (segment.session, segment.repetition, segment.gesture) == ("train", 2, 10)
+
+
+def test_ciil_ignores_the_stray_trial_and_other_datasets(tmp_path):
+    row = ",".join("01234567")
+    name = "CIILData/{}/subject0/{}/R_0_C_1.csv"
+    sessions = ("training", "trial_0", "trial_1")
+    write(tmp_path, {name.format("ElectrodeShift", session): row for session in sessions})
+    write(tmp_path, {name.format("Other", "training"): "1,2"})
+    sides = DATASETS["ciil"].split(open_recordings(Selection("ciil", str(tmp_path))).read(0))
+    assert [[s.session for s in side] for side in sides] == [["training"], ["trial_1"]]
+
+
+def test_a_known_dataset_checks_its_channels(tmp_path):
+    write(tmp_path, {"subject0/training/R_0_C_0.csv": CLEAN})
+    with pytest.raises(InputError, match="3 columns, but this dataset has 8"):
+        open_recordings(Selection("ciil", str(tmp_path))).read(0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "sides", "channels"), [("3dc", [44, 44], 10), ("ciil", [25, 40], 8)]
+)
+def test_real_recordings(real_recordings, name, sides, channels):
+    recordings = open_recordings(Selection(name, str(real_recordings)))
+    segments = recordings.read(1)
+    assert [len(side) for side in DATASETS[name].split(segments)] == sides
+    assert {s.signal.shape[1] for s in segments} == {channels}
+    assert {s.gesture for s in segments} == set(recordings.gestures)

@@ -1,0 +1,75 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from capsjax import InputError
+from capsjax.data import Selection, folder, open_recordings, store
+
+
+@pytest.fixture
+def parsed(monkeypatch):
+    names, read_table = [], folder.read_table
+    monkeypatch.setattr(folder, "read_table", lambda f: names.append(f.name) or read_table(f))
+    return names
+
+
+def read(root, rate=2048.3):
+    selection = Selection(
+        "folder", str(root), pattern="{gesture}_{repetition}.csv", rate=rate, cache=f"{root}/.cache"
+    )
+    return open_recordings(selection).read(1)
+
+
+def test_a_second_read_parses_nothing(tmp_path, parsed, capfd):
+    (tmp_path / "poing fermé_1.csv").write_text("1e-9,2\n3,nan\n")
+    (first,), (second,) = read(tmp_path), read(tmp_path)
+    assert len(parsed) == 1
+    assert (second.gesture, second.rate, second.layout) == ("poing fermé", 2048.3, first.layout)
+    np.testing.assert_array_equal(second.signal, np.float32([[1e-9, 2], [3, np.nan]]))
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_change_is_noticed_even_with_the_same_size_and_time(tmp_path):
+    path = tmp_path / "0_1.csv"
+    path.write_text("1,2\n")
+    read(tmp_path)
+    before = path.stat()
+    path.write_text("1,3\n")
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert read(tmp_path)[0].signal.tolist() == [[1, 3]]
+    path.rename(tmp_path / "5_1.csv")
+    assert read(tmp_path)[0].gesture == 5
+    assert read(tmp_path, rate=100.0)[0].rate == 100
+
+
+@pytest.mark.parametrize("damaged", ["*.parquet*", "dataset_info.json"])
+def test_a_damaged_store_is_prepared_again(tmp_path, parsed, damaged):
+    (tmp_path / "0_1.csv").write_text("1,2\n")
+    read(tmp_path)
+    next((tmp_path / ".cache").rglob(damaged)).write_bytes(b"junk")
+    assert read(tmp_path)[0].signal.tolist() == [[1, 2]]
+    assert len(parsed) == 2
+
+
+def test_a_subject_too_large_for_tfds_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "MAX_SUBJECT_BYTES", 7)
+    (tmp_path / "0_1.csv").write_text("1,2\n")
+    with pytest.raises(InputError, match="the most that one subject may have"):
+        read(tmp_path)
+
+
+def test_the_store_needs_no_tensorflow_array_record_or_network(tmp_path):
+    (tmp_path / "0_1.csv").write_text("1,2\n")
+    script = f"""
+import os, sys
+sys.modules["array_record"] = None  # as on a Mac
+sys.addaudithook(lambda event, _: event in ("socket.getaddrinfo", "socket.connect") and os._exit(9))
+from capsjax.data import Selection, open_recordings
+selection = Selection("folder", {str(tmp_path)!r}, pattern="{{gesture}}_{{repetition}}.csv", rate=3)
+print(open_recordings(selection).read(1)[0].signal.tolist())
+assert "tensorflow" not in sys.modules
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[[1.0, 2.0]]\n"

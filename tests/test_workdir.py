@@ -1,0 +1,64 @@
+import pandas as pd
+import pytest
+
+from capsjax import InputError
+from capsjax.config import load_config
+from capsjax.studies.workdir import open_workdir
+
+RESULTS = pd.DataFrame({"subject": ["=1+1", "a,b", 3], "accuracy": [0.5, -1.0, None]})
+
+
+def start(path, overrides=None, data="abc", finish=True):
+    with open_workdir(path, load_config("demo", overrides)) as workdir:
+        workdir.claim({"1": data})
+        if finish:
+            workdir.write_table("results.csv", RESULTS)
+
+
+def test_another_config_is_refused_with_the_difference_and_nothing_is_lost(tmp_path):
+    start(tmp_path, {"train.steps": "5"})
+    before = (tmp_path / "config.json").read_text()
+    with pytest.raises(
+        InputError, match=r"\(seed was 0 and is now 2; train.steps was 5 and is now 6\)"
+    ):
+        start(tmp_path, {"train.steps": "6", "seed": "2"})
+    with pytest.raises(InputError, match=r"other recordings \(subject 1"):
+        start(tmp_path, {"train.steps": "5"}, data="changed")
+    start(tmp_path, {"train.steps": "5", "data.path": "moved", "resources.devices": "1"})
+    assert (tmp_path / "config.json").read_text() == before
+
+
+def test_a_run_that_saved_nothing_does_not_hold_the_folder(tmp_path):
+    start(tmp_path, {"seed": "1"}, finish=False)
+    start(tmp_path, {"seed": "2"})
+    assert '"seed": 2' in (tmp_path / "config.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("results.csv", "mine", "would overwrite"),
+        ("config.json", "[]", "would overwrite"),
+        ("config.json", '{"format_version": 2}', "newer capsjax"),
+    ],
+)
+def test_files_that_are_not_this_formats_are_left_alone(tmp_path, name, content, message):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(InputError, match=message):
+        start(tmp_path)
+    assert (tmp_path / name).read_text() == content
+
+
+def test_two_runs_cannot_share_a_folder(tmp_path):
+    with (
+        open_workdir(tmp_path, load_config("demo")),
+        pytest.raises(InputError, match="Another run"),
+    ):
+        start(tmp_path)
+
+
+def test_names_stay_text_in_a_spreadsheet(tmp_path):
+    start(tmp_path)
+    assert (
+        tmp_path / "results.csv"
+    ).read_text() == 'subject,accuracy\n\'=1+1,0.5\n"a,b",-1.0\n3,\n'
