@@ -35,6 +35,7 @@ def get_config(arguments: str = "") -> ConfigDict:
         weight_decay=0.0,
         round_steps=100,
         patience=0,
+        settle_batches=40,
     )
     config.transfer = dict(
         sources=5,

@@ -9,6 +9,7 @@ import pytest
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_disable_most_optimizations", True)  # compiling is most of a test's time
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
@@ -29,6 +30,7 @@ def isolated(tmp_path_factory):
         patch.setenv("no_proxy", "*")
         patch.setenv("CAPSJAX_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("JAX_COMPILATION_CACHE_DIR", compiled)
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
         patch.setenv("JAX_PLATFORMS", "cpu")
         patch.setenv("JAX_NUM_CPU_DEVICES", "2")
         yield

@@ -99,6 +99,19 @@ def test_tuning_leaves_frozen_layers_and_their_statistics_bit_identical():
             assert identical(layer, tuned[collection][name]) == (name not in recipe.tuned_layers)
 
 
+def test_settling_measures_the_statistics_that_testing_will_meet():
+    recipe = dataclasses.replace(RECIPE, model=MODEL.clone(dropout=0.5), settle_batches=100)
+    table = windows(1)
+    state = jax.jit(lambda: step.initial_state(recipe, (6,), jax.random.key(0), 1, 0.0))()
+    settled = jax.jit(functools.partial(step.settled_variables, recipe))(state, table)
+    kernel = np.asarray(settled["params"]["block_1"]["conv"]["kernel"])[:, :, 0]
+    patches = np.lib.stride_tricks.sliding_window_view(table.signal, (3, 3))
+    convolved = np.tensordot(patches, kernel).reshape(-1, 3)
+    statistics = settled["batch_stats"]["block_1"]["norm"]
+    np.testing.assert_allclose(statistics["var"], convolved.var(axis=0), rtol=0.2)
+    np.testing.assert_allclose(statistics["mean"], convolved.mean(axis=0), atol=0.1)
+
+
 def test_a_layer_to_tune_must_exist():
     with pytest.raises(InputError, match="no layer to tune named 'stem'"):
         train(Cohort(dataclasses.replace(RECIPE, tuned_layers=("stem",))), member(1))

@@ -104,6 +104,7 @@ class _Plan:
             weight_decay=train.weight_decay,
             round_steps=train.round_steps,
             patience=train.patience,
+            settle_batches=train.settle_batches,
         )
 
     @property

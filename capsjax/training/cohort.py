@@ -113,16 +113,24 @@ class Cohort:
         return plan_grid(count, needed, self._resources)
 
     def _train_group(self, grid: Grid, group: Sequence[Member]) -> Iterator[Outcome]:
-        states = self._fit(grid, group, [self._start(member) for member in group])
-        scores = self._score(grid, group, states)
+        train = self._place(grid, "train", [member.train for member in group])
+        state = self._fit(grid, group, grid.place([self._start(m) for m in group]), train)
+        variables = self._program(grid, step.settled_variables)(state, train)
+        scores = self._score(grid, group, variables)
         finals = []
-        for member, state, own_scores in zip(group, states, scores, strict=True):
-            steps = state.best_step if self._recipe.patience else state.step
-            finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state.result))
-            final = {"variables": state.result, "steps": steps, "scores": own_scores}
-            finals.append({**final, "diverged": state.diverged or not finite})
-            self._checkpoints.save_final(member.name, finals[-1])
-            self._monitor.skip(member.steps - int(state.step))
+        for member, (ended, kept), own_scores in zip(
+            group, grid.fetch((state, variables), len(group)), scores, strict=True
+        ):
+            finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(kept))
+            final = {
+                "variables": kept,
+                "steps": ended.best_step if self._recipe.patience else ended.step,
+                "diverged": ended.diverged or not finite,
+                "scores": own_scores,
+            }
+            self._checkpoints.save_final(member.name, final)
+            self._monitor.skip(member.steps - int(ended.step))
+            finals.append(final)
         return map(_outcome, group, finals)
 
     def _start(self, member: Member) -> State:
@@ -139,11 +147,9 @@ class Cohort:
         self._monitor.skip(int(state.step))
         return state
 
-    def _fit(self, grid: Grid, group: Sequence[Member], states: Sequence[State]) -> list[State]:
+    def _fit(self, grid: Grid, group: Sequence[Member], state: State, train: Windows) -> State:
         """Runs a group to its end. How the steps are cut into calls changes no result."""
         count, round_steps = len(group), self._recipe.round_steps
-        state = grid.place(states)
-        train = self._place(grid, "train", [member.train for member in group])
         held_out = [m.validation for m in group if m.validation and self._recipe.patience]
         validation = self._place(grid, "validation", held_out) if held_out else None
         at, running = _positions(state, count)
@@ -166,7 +172,7 @@ class Cohort:
                 for member, own in zip(group, grid.fetch(state, count), strict=True):
                     self._checkpoints.save_state(member.name, own)
                 saved = time.monotonic()
-        return grid.fetch(state, count)
+        return state
 
     def _end_round(
         self,
@@ -185,12 +191,11 @@ class Cohort:
         return state
 
     def _score(
-        self, grid: Grid, group: Sequence[Member], states: Sequence[State]
+        self, grid: Grid, group: Sequence[Member], variables: Variables
     ) -> list[np.ndarray | None]:
         if not any(member.test for member in group):
             return [None] * len(group)
         tests = self._place(grid, "test", [member.test or member.train for member in group])
-        variables = grid.place([state.result for state in states])
         scores = grid.fetch(self._program(grid, step.score_windows)(variables, tests), len(group))
         return [
             own[: member.test.count] if member.test else None

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from capsjax.errors import InputError
 from capsjax.models import Classifier
 from capsjax.signal import gather_windows
-from capsjax.training.transfer import frozen_statistics, tune_only
+from capsjax.training.transfer import batch_norm_in, tune_only
 from capsjax.training.windows import Windows
 
 Variables = dict[str, Any]  # Flax's: "params" and, with batch norm, "batch_stats"
@@ -30,6 +30,7 @@ class Recipe:
         window: The length of a window, in samples.
         round_steps: Steps between two logs, and between two validations.
         patience: Rounds without a better validation loss before stopping; 0 never stops early.
+        settle_batches: Batches on which `settled_variables` measures batch norm's statistics.
         tuned_layers: The top-level layers that move; None for all.
     """
 
@@ -39,11 +40,13 @@ class Recipe:
     weight_decay: float = 0.0
     round_steps: int = 100
     patience: int = 0
+    settle_batches: int = 0
     tuned_layers: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("window", "batch_size", "round_steps", "patience", "weight_decay"):
-            least = 0 if name in ("patience", "weight_decay") else 1
+        may_be_zero = ("patience", "settle_batches", "weight_decay")
+        for name in ("window", "batch_size", "round_steps", *may_be_zero):
+            least = 0 if name in may_be_zero else 1
             if not (value := getattr(self, name)) >= least:
                 raise InputError(f"The setting {name} must be {least} or more, not {value}.")
 
@@ -80,10 +83,6 @@ class State:
     @property
     def running(self) -> Bool[Array, ""]:
         return (self.step < self.steps) & ~self.diverged & ~self.stopped
-
-    @property
-    def result(self) -> Variables:
-        return self.variables if self.best is None else self.best
 
 
 def initial_state(
@@ -124,11 +123,9 @@ def batch_loss(
     recipe: Recipe, params: Any, state: State, windows: Windows
 ) -> tuple[Float[Array, ""], tuple[Variables, RoundMetrics]]:
     """The loss on a batch that depends only on the member's own key, step and windows."""
-    key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.step)
-    batch_key, dropout_key = jax.random.split(key)
-    rows = jax.random.randint(batch_key, (recipe.batch_size,), 0, windows.count)
+    rows, dropout_key = _draw(recipe, state, windows, state.step)
     labels = jnp.asarray(windows.labels)[rows]
-    with frozen_statistics(recipe.tuned_layers):
+    with batch_norm_in(recipe.tuned_layers):
         (scores, _), statistics = recipe.model.apply(
             {**state.variables, "params": params},
             _gather(recipe, windows, rows),
@@ -194,6 +191,25 @@ def end_round(
     return optax.tree.where(arrived, ended, state), {**report, "arrived": arrived}
 
 
+def settled_variables(recipe: Recipe, state: State, windows: Windows) -> Variables:
+    """The variables to keep, with batch norm's statistics measured again without dropout.
+
+    Dropout ahead of batch norm inflates the variance that training records, and at test time
+    there is no dropout.
+    """
+
+    def settle(batch: Int[Array, ""], variables: Variables) -> Variables:
+        rows, _ = _draw(recipe, state, windows, batch)
+        with batch_norm_in(recipe.tuned_layers):
+            _, statistics = recipe.model.apply(
+                variables, _gather(recipe, windows, rows), mutable=["batch_stats"]
+            )
+        return {**variables, **statistics}
+
+    kept = state.variables if state.best is None else state.best
+    return lax.fori_loop(0, recipe.settle_batches, settle, kept) if recipe.settle_batches else kept
+
+
 def score_windows(
     recipe: Recipe, variables: Variables, windows: Windows
 ) -> Float[Array, "windows classes"]:
@@ -206,6 +222,15 @@ def score_windows(
 
     batches = (windows.count + size - 1) // size
     return lax.fori_loop(0, batches, score_batch, jnp.zeros((total, recipe.model.classes)))
+
+
+def _draw(
+    recipe: Recipe, state: State, windows: Windows, step: Int[Array, ""]
+) -> tuple[Int[Array, "batch"], PRNGKeyArray]:
+    """A step's rows of the table, and a key for its other random numbers."""
+    key = jax.random.fold_in(jax.random.wrap_key_data(state.key), step)
+    rows_key, key = jax.random.split(key)
+    return jax.random.randint(rows_key, (recipe.batch_size,), 0, windows.count), key
 
 
 def _gather(

@@ -24,17 +24,17 @@ def tune_only(
     return optax.multi_transform({"tuned": optimiser, "frozen": optax.set_to_zero()}, labels)
 
 
-def frozen_statistics(tuned: Collection[str] | None) -> contextlib.AbstractContextManager[None]:
-    """Inside, batch norm in the frozen layers uses its stored statistics and keeps them.
+def batch_norm_in(tuned: Collection[str] | None) -> contextlib.AbstractContextManager[None]:
+    """Inside, batch norm follows the batch in the `tuned` layers (None for all), and nowhere else.
 
-    Only discarding their update would not do: the tuned layers would learn against the batch's
-    statistics, and then be tested against the stored ones.
+    Only discarding the frozen layers' new statistics would not do: the tuned layers would learn
+    against the batch's statistics, and then be tested against the stored ones.
     """
 
     def intercept(method: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
-        is_norm = isinstance(context.module, nn.BatchNorm) and context.method_name == "__call__"
-        if is_norm and tuned is not None and context.module.path[0] not in tuned:
-            args, kwargs = args[:1], {**kwargs, "use_running_average": True}
+        if isinstance(context.module, nn.BatchNorm) and context.method_name == "__call__":
+            frozen = tuned is not None and context.module.path[0] not in tuned
+            args, kwargs = args[:1], {**kwargs, "use_running_average": frozen}
         return method(*args, **kwargs)
 
     return nn.intercept_methods(intercept)
