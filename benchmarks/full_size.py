@@ -1,6 +1,6 @@
 """Peak memory of preparing and briefly training 40 simulated subjects of DB2's real size.
 
-    python benchmarks/full_size.py SCRATCH_FOLDER
+    python benchmarks/full_size.py EMPTY_FOLDER
 
 It writes about 6 GB there. The study is the real command, cut to a few steps and test windows.
 """

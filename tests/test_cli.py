@@ -36,6 +36,8 @@ def folder(tmp_path_factory):
         ("--config.preprocess.window_ms=1200", "longer than the segments"),
         ("--config.preprocess.window_ms=800", "longer than all of subject 1's segments"),
         ("--config.preprocess.hop_ms=0.1", "less than one sample"),
+        ("--config.data.rate=1000", "--config.data.rate does not apply to data=db2"),
+        ("--config=demo", "--config.data.path does not apply to data=simulated"),
         ("--config=db2_top5:sise=cpu", "no config argument 'sise'"),
         ("--config=db2_top5:size=huge", "no size 'huge'; choose from paper, cpu"),
         ("--config=db2_top5:data=db9", "no dataset 'db9'"),

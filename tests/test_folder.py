@@ -36,6 +36,7 @@ def test_the_pattern_names_subject_session_gesture_and_repetition(tmp_path):
     [
         CLEAN,
         CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", ",\n"),
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", ";"),
         CLEAN.replace(",", "  "),
@@ -57,6 +58,7 @@ def test_forms_of_one_table(tmp_path, content):
     ("content", "message"),
     [
         ("", "is empty"),
+        ("".join(f"{(-1) ** row},{1.7e9 + row / 200}\n" for row in range(30)), "only ever rises"),
         (CLEAN + "\n7,8", "2 values on line 4 but 3 on its first, so it is truncated"),
         ("a,b,c\n" + CLEAN, "'a' on line 1"),
         ("1,5;2;3\n", "'1,5' on line 1"),

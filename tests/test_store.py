@@ -1,12 +1,14 @@
+import gc
 import os
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
 
 from capsjax import InputError
-from capsjax.data import Selection, folder, open_recordings, store
+from capsjax.data import Layout, Segment, Selection, folder, open_recordings, store
 
 
 @pytest.fixture
@@ -30,6 +32,15 @@ def test_a_second_read_parses_nothing(tmp_path, parsed, capfd):
     assert (second.gesture, second.rate, second.layout) == ("poing fermé", 2048.3, first.layout)
     np.testing.assert_array_equal(second.signal, np.float32([[1e-9, 2], [3, np.nan]]))
     assert capfd.readouterr() == ("", "")
+
+
+def test_preparing_a_subject_does_not_keep_it_in_memory(tmp_path):
+    segments = [Segment(np.ones((4, 2), np.float32), 200.0, 1, "", 1, 1, Layout(2))]
+    parsed = weakref.ref(segments[0])
+    store.load_or_prepare(tmp_path, "key", segments)
+    del segments
+    gc.collect()
+    assert parsed() is None
 
 
 def test_a_change_is_noticed_even_with_the_same_size_and_time(tmp_path):

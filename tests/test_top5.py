@@ -85,7 +85,7 @@ def test_results_have_a_row_per_model_subject_and_condition(study):
     results = study.results
     assert list(results) == [
         *("model", "subject", "accuracy", "balanced_accuracy", "windows"),
-        *("segmentation", "percent", "role"),
+        *("segmentation", "percent", "role", "simulated"),
     ]
     assert not results.duplicated(["model", "subject", "segmentation", "percent"]).any()
     assert results.groupby(["role", "model", "percent"]).size().to_dict() == {
@@ -124,6 +124,10 @@ def test_the_table_pairs_transfer_with_scratch_on_the_targets(study):
     assert list(map(float, line[2:6])) == pytest.approx(
         [2, scratch, transfer, transfer - scratch], abs=0.051
     )
+
+
+def test_simulated_files_are_called_simulated(study):
+    assert "on simulated data" in study.out
 
 
 def test_the_workdir_records_the_run(study):

@@ -50,6 +50,7 @@ class Folder(FileDataset):
     part: str = ""  # the dataset's folder, in a download that holds other datasets too
 
     def open(self, selection: Selection) -> Recordings:
+        selection.refuse("exercises")
         pattern, rate = selection.pattern or self.pattern, selection.rate or self.rate
         compile_pattern(pattern)
         if not rate > 0:

@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import logging
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +14,15 @@ from jaxtyping import Float32, Int
 from capsjax.data.download import Archive
 from capsjax.data.files import SourceFile, only_copy
 from capsjax.data.matlab import read_mat
-from capsjax.data.segment import Label, Layout, Segment
-from capsjax.data.source import Selection, choose_subjects
+from capsjax.data.segment import SIMULATED, Label, Layout, Segment
+from capsjax.data.source import Recordings, Selection, choose_subjects
 from capsjax.data.splits import Split
 from capsjax.data.stored import FileDataset, Index
 from capsjax.errors import InputError, listing
 
 _SITE = "https://ninapro.hevs.ch/files"
 _FILE_NAME = re.compile(r"S(\d+)_E(\d+)_A1\.mat", re.IGNORECASE)
+_VARIABLES = ("emg", "restimulus", "rerepetition", "stimulus", "repetition", SIMULATED)
 _MOVEMENTS = {"A": 12, "B": 17, "C": 23, "D": 9}
 _RING_AND_FOUR = Layout(12, (tuple(range(8)),))
 _TWO_RINGS = Layout(16, (tuple(range(8)), tuple(range(8, 16))))
@@ -44,6 +45,10 @@ class NinaPro(FileDataset):
     @property
     def split(self) -> Split:
         return Split(train_repetitions=(1, 3, 4, 6), test_repetitions=(2, 5))
+
+    def open(self, selection: Selection) -> Recordings:
+        selection.refuse("pattern", "rate")
+        return super().open(selection)
 
     def archives(self, selection: Selection) -> list[Archive]:
         subjects = choose_subjects(selection.subjects, range(1, self.subjects + 1), self.title)
@@ -89,7 +94,9 @@ class NinaPro(FileDataset):
 
     def parse(self, file: SourceFile) -> Iterator[Segment]:
         subject, exercise = _subject_and_exercise(file)
-        emg, labels, repetitions = self._read(file)
+        found = read_mat(file, _VARIABLES)
+        session = SIMULATED if SIMULATED in found else ""
+        emg, labels, repetitions = self._columns(file, found)
         shift = self._label_shift(file, labels, exercise)
         # `rerepetition` is often non-zero at rest, so only the labels mark out a segment.
         edges = [0, *(np.flatnonzero(np.diff(labels)) + 1), len(labels)]
@@ -102,7 +109,7 @@ class NinaPro(FileDataset):
             marked = repetitions[start:stop][repetitions[start:stop] > 0]
             repetition = int(np.bincount(marked).argmax()) if len(marked) else runs[gesture]
             signal = np.ascontiguousarray(emg[start:stop])
-            yield Segment(signal, self.rate, subject, "", gesture, repetition, self.layout)
+            yield Segment(signal, self.rate, subject, session, gesture, repetition, self.layout)
 
     def _choose_exercises(
         self, held: Collection[int], root: Path, selection: Selection
@@ -150,12 +157,11 @@ class NinaPro(FileDataset):
             )
         return shift
 
-    def _read(
-        self, file: SourceFile
+    def _columns(
+        self, file: SourceFile, found: Mapping[str, np.ndarray]
     ) -> tuple[
         Float32[np.ndarray, "time channels"], Int[np.ndarray, "time"], Int[np.ndarray, "time"]
     ]:
-        found = read_mat(file, ["emg", "restimulus", "rerepetition", "stimulus", "repetition"])
         relabelled = "restimulus" in found
         label_name = "restimulus" if relabelled else "stimulus"
         repetition_name = "rerepetition" if relabelled and "rerepetition" in found else "repetition"

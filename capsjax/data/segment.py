@@ -8,6 +8,8 @@ from jaxtyping import Float32
 
 Label = int | str
 
+SIMULATED = "simulated"  # the session of every segment that the simulator made
+
 
 def parse_label(text: str) -> Label:
     """Digits are a number, so that `07` and `7` are one subject; anything else is a name."""

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 from jaxtyping import Float
 
-from capsjax.data.segment import Layout, Segment
+from capsjax.data.segment import SIMULATED, Layout, Segment
 from capsjax.errors import InputError
 from capsjax.signal import to_samples
 
@@ -62,7 +62,7 @@ class Simulation:
             for repetition in range(1, self.repetitions + 1):
                 rng = np.random.default_rng([self.seed, 2, subject, gesture, repetition])
                 signal = self._contract(rng, anatomy, drives)
-                yield Segment(signal, self.rate, subject, "", gesture, repetition, layout)
+                yield Segment(signal, self.rate, subject, SIMULATED, gesture, repetition, layout)
 
     def _anatomy(self, subject: int) -> _Anatomy:
         shared = np.random.default_rng([self.seed, 0]).beta(0.6, 0.9, (self.gestures, _MUSCLES))
@@ -143,4 +143,5 @@ def _db2_variables(simulation: Simulation, subject: int) -> dict[str, object]:
         "rerepetition": repetition,
         "subject": subject,
         "exercise": 1,
+        SIMULATED: 1,
     }

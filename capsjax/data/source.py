@@ -25,6 +25,15 @@ class Selection:
     cache: str = ""
     simulation: Simulation = dataclasses.field(default_factory=Simulation)
 
+    def refuse(self, *fields: str) -> None:
+        """For fields that a dataset has no use for: ignoring one that is set would mislead."""
+        for field in fields:
+            if getattr(self, field):
+                raise InputError(
+                    f"--config.data.{field} does not apply to data={self.name}; remove it, or name"
+                    " another dataset, as in --config=FILE:data=folder."
+                )
+
 
 @dataclasses.dataclass(frozen=True)
 class Recordings:

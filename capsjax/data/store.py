@@ -40,7 +40,8 @@ class EmgSegments(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # t
     VERSION = tfds.core.Version(FORMAT_VERSION)
 
     def __init__(self, folder: Path, key: str, segments: Iterable[Segment] = ()) -> None:
-        self._segments = segments
+        # TFDS keeps every builder alive, and a spent iterator lets go of the signals.
+        self._segments = iter(segments)
         config = tfds.core.BuilderConfig(name=key)
         super().__init__(data_dir=folder, config=config, file_format="parquet")
 

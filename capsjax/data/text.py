@@ -8,19 +8,30 @@ from jaxtyping import Float32
 from capsjax.data.files import SourceFile
 from capsjax.errors import InputError
 
+_ROWS_TO_TELL_A_CLOCK = 20
+
 
 def read_table(file: SourceFile) -> Float32[np.ndarray, "time channels"]:
     """Columns may be parted by commas, semicolons, tabs or spaces. Empty rows are skipped."""
     numbered = enumerate(_decode(file).splitlines(), start=1)
-    lines = {number: line.strip() for number, line in numbered if line.strip(" \t,;")}
+    lines = {number: row for number, line in numbered if (row := line.rstrip(" \t,;").strip())}
     if not lines:
         raise InputError(f"{file} is empty; fetch it again or remove it.")
     first = next(iter(lines.values()))
     delimiter = next((mark for mark in ";\t," if mark in first), None)
     try:
-        return np.loadtxt(list(lines.values()), np.float32, None, delimiter, ndmin=2, quotechar='"')
+        table = np.loadtxt(
+            list(lines.values()), np.float64, None, delimiter, ndmin=2, quotechar='"'
+        )
     except ValueError as error:
         raise InputError(f"{file} {_first_fault(lines, delimiter)}") from error
+    clocks = np.flatnonzero((table[1:] >= table[:-1]).all(axis=0) & (table[-1] > table[0]))
+    if len(clocks) and len(table) >= _ROWS_TO_TELL_A_CLOCK:
+        raise InputError(
+            f"Column {clocks[0] + 1} of {file} only ever rises, like a time or a counter; remove"
+            " it, since every column is read as an electrode."
+        )
+    return table.astype(np.float32)
 
 
 def _decode(file: SourceFile) -> str:

@@ -36,7 +36,7 @@ def run_study(config: ConfigDict, workdir: str | os.PathLike[str]) -> pd.DataFra
 def summarise(config: ConfigDict, results: pd.DataFrame) -> str:
     """The study's results as a table for a terminal."""
     data = config.data.name
-    if data == "simulated":
+    if "simulated" in results:
         data = "simulated data, which is no evidence of accuracy"
     title = f"Mean test accuracy in percent: {config.model.name}, size={config.size}, on {data}"
     return f"{title}\n\n{look_up('study', config.study, STUDIES).summarise(results)}"

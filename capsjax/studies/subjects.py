@@ -10,7 +10,7 @@ from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
 from capsjax.data import Segment, Selection, Simulation, Split, open_recordings
-from capsjax.data.segment import Label, sort_labels
+from capsjax.data.segment import SIMULATED, Label, sort_labels
 from capsjax.errors import InputError, listing
 from capsjax.signal import to_samples
 from capsjax.studies.windowing import Windowing
@@ -23,6 +23,10 @@ class Subject:
     label: Label
     train: Sequence[Segment]
     test: Sequence[Segment]
+
+    @property
+    def simulated(self) -> bool:
+        return self.train[0].session == SIMULATED
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()

@@ -84,6 +84,8 @@ def run(config: ConfigDict, workdir: Workdir) -> pd.DataFrame:
 
     results = pd.DataFrame(rows)
     results["role"] = np.where(results.subject.isin([s.label for s in sources]), "source", "target")
+    if any(subject.simulated for subject in subjects):
+        results["simulated"] = True
     return results
 
 
