@@ -172,6 +172,15 @@ def test_an_interrupted_group_resumes_on_another_grid(tmp_path):
     assert identical(again["s2"].variables, resumed["s2"].variables)
 
 
+def test_a_save_cut_short_is_ignored_and_then_replaced(tmp_path):
+    (tmp_path / "s1/final.orbax-checkpoint-tmp/half").mkdir(parents=True)
+    checkpoints = Checkpoints(tmp_path)
+    assert checkpoints.load_final("s1") is None
+    checkpoints.save_final("s1", {"steps": np.int32(7)})
+    assert checkpoints.load_final("s1") == {"steps": 7}
+    assert [path.name for path in (tmp_path / "s1").iterdir()] == ["final"]
+
+
 def test_a_damaged_checkpoint_is_named(tmp_path):
     checkpoints = Checkpoints(tmp_path)
     checkpoints.save_final("s1", {"steps": np.int32(1)})
