@@ -1,6 +1,7 @@
 """Datasets by name. A new one takes a line here, and a reader if its format is new."""
 
 from capsjax.data import ninapro
+from capsjax.data.flexemg import FlexEmg
 from capsjax.data.folder import Folder
 from capsjax.data.source import Dataset, Recordings, Selection, choose_subjects
 from capsjax.data.splits import Split
@@ -56,6 +57,7 @@ DATASETS: dict[str, Dataset] = {
     "db7": ninapro.DB7,
     "3dc": THREE_DC,
     "ciil": CIIL,
+    "flexemg": FlexEmg(),
     "folder": Folder(),
     "simulated": Simulated(),
 }
