@@ -44,6 +44,8 @@ def test_the_pattern_names_subject_session_gesture_and_repetition(tmp_path):
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
         f"\n{CLEAN},,\n\n",
+        "a,b,c\n" + CLEAN,
+        "Recorded today\ntime;a;b;c\n0;1,5;-2;3\n0,005;4;0,5;6\n",
         '"1.5","-2","3"\n"4","5e-1","6"',
     ],
 )
@@ -58,10 +60,13 @@ def test_forms_of_one_table(tmp_path, content):
     ("content", "message"),
     [
         ("", "is empty"),
-        ("".join(f"{(-1) ** row},{1.7e9 + row / 200}\n" for row in range(30)), "only ever rises"),
-        (CLEAN + "\n7,8", "2 values on line 4 but 3 on its first, so it is truncated"),
-        ("a,b,c\n" + CLEAN, "'a' on line 1"),
-        ("1,5;2;3\n", "'1,5' on line 1"),
+        (
+            "".join(f"{(-1) ** row},{1.7e9 + row / 500}\n" for row in range(30)),
+            "500 Hz, but 200 Hz is expected; correct --config.data.rate",
+        ),
+        (CLEAN + "\n7,8", "2 values on line 4 but 3 on the others, so it is truncated"),
+        (CLEAN + "7,x,9", "'x' on line 3"),
+        ("1,500;2;3\n", "decimals or thousands; save only the EMG"),
         (b"\x89PNG\0\0", "not a text file"),
     ],
 )

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
 
+from capsjax.data.limits import check_size
 from capsjax.errors import InputError
 
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, NotImplementedError)
@@ -28,6 +29,8 @@ class SourceFile:
 
     def read(self) -> bytes:
         try:
+            # A member is never inflated past the size that its archive states.
+            check_size(self, self.member.file_size if self.member else self.path.stat().st_size)
             if self.member is None:
                 return self.path.read_bytes()
             with zipfile.ZipFile(self.path) as archive:
@@ -40,25 +43,25 @@ class SourceFile:
         return self.member.CRC if self.member else zlib.crc32(self.read())
 
 
-def find_files(root: Path) -> list[SourceFile]:
+def find_files(root: Path, option: str = "--config.data.path") -> list[SourceFile]:
     """Every file at or under `root`, less hidden ones and macOS's resource forks."""
     root = root.expanduser().absolute()
     if not root.exists():
-        raise InputError(f"{root} does not exist; point --config.data.path at the recordings.")
+        raise InputError(f"{root} does not exist; point {option} at the recordings.")
     found = []
     for path in _walk(root) if root.is_dir() else [root]:
         found += _members(path) if path.suffix.lower() == ".zip" else [SourceFile(path)]
     return found
 
 
-def only_copy(files: Sequence[SourceFile]) -> SourceFile:
+def only_copy(files: Sequence[SourceFile], option: str = "--config.data.path") -> SourceFile:
     """One of several files that claim to be the same recording, provided that they are."""
     first, *others = files
     for other in others:
         if other.checksum() != first.checksum():
             raise InputError(
-                f"{first} and {other} name the same recording but differ; remove one, or point"
-                " --config.data.path at a folder that holds only one."
+                f"{first} and {other} name the same recording but differ; remove one, or narrow"
+                f" {option} to only one."
             )
     return first
 

@@ -1,40 +1,19 @@
-"""Folders with one text file per repetition, whose paths say what each file is."""
+"""Folders with one file per repetition, whose paths say what each file is."""
 
 import collections
 import dataclasses
-import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from capsjax.data.download import Archive
 from capsjax.data.files import SourceFile, only_copy
-from capsjax.data.segment import Label, Layout, Segment, parse_label
+from capsjax.data.patterns import FIELDS, compile_pattern, path_labels
+from capsjax.data.segment import Label, Layout, Segment
+from capsjax.data.signals import check_rate, read_table
 from capsjax.data.source import Recordings, Selection
 from capsjax.data.splits import Split
 from capsjax.data.stored import FileDataset, Index
-from capsjax.data.text import read_table
-from capsjax.errors import InputError, unknown
-
-_FIELDS = ("subject", "session", "gesture", "repetition")
-
-
-def compile_pattern(pattern: str) -> re.Pattern[str]:
-    """A regular expression for the end of a path. `*` stands for any part of one name."""
-    expression, seen = "", set()
-    for position, piece in enumerate(re.split(r"\{([^{}]*)\}", pattern.replace("\\", "/"))):
-        if position % 2 == 0:
-            expression += re.escape(piece).replace(r"\*", "[^/]*")
-        elif piece not in _FIELDS:
-            raise unknown("pattern field", piece, _FIELDS)
-        else:
-            expression += f"(?P={piece})" if piece in seen else f"(?P<{piece}>[^/]+?)"
-            seen.add(piece)
-    if not {"gesture", "repetition"} <= seen:
-        raise InputError(
-            f"The pattern '{pattern}' needs both {{gesture}} and {{repetition}}, as in"
-            " --config.data.pattern='S{subject}/R_{repetition}_C_{gesture}.csv'."
-        )
-    return re.compile(f"(?:^|/){expression}$")
+from capsjax.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +31,15 @@ class Folder(FileDataset):
     def open(self, selection: Selection) -> Recordings:
         selection.refuse("exercises")
         pattern, rate = selection.pattern or self.pattern, selection.rate or self.rate
-        compile_pattern(pattern)
+        if not {"gesture", "repetition"} <= compile_pattern(pattern).groupindex.keys():
+            raise InputError(
+                f"The pattern '{pattern}' needs both {{gesture}} and {{repetition}}, as in"
+                " --config.data.pattern='S{subject}/R_{repetition}_C_{gesture}.csv'."
+            )
         if not rate > 0:
-            raise InputError("Text files do not say their rate; give --config.data.rate in Hz.")
+            raise InputError(
+                "A study needs the files' sampling rate; give --config.data.rate in Hz."
+            )
         return FileDataset.open(dataclasses.replace(self, pattern=pattern, rate=rate), selection)
 
     def archives(self, selection: Selection) -> list[Archive]:
@@ -64,7 +49,7 @@ class Folder(FileDataset):
 
     def index(self, files: Sequence[SourceFile], root: Path, selection: Selection) -> Index:
         expression = compile_pattern(self.pattern)
-        matches = [file for file in files if expression.search(_unzipped(file))]
+        matches = [file for file in files if path_labels(expression, file)]
         matches = [f for f in matches if self.part and f"/{self.part}/" in str(f)] or matches
         if not matches:
             example = f" (one of its files is {files[0]})" if files else ""
@@ -85,7 +70,9 @@ class Folder(FileDataset):
         return repr((self._labels(file), float(self.rate), self.channels))
 
     def parse(self, file: SourceFile) -> Iterator[Segment]:
-        signal = read_table(file)
+        table = read_table(file)
+        check_rate(file, table.rate, self.rate, "--config.data.rate")
+        signal = table.samples
         if self.channels not in (None, signal.shape[1]):
             raise InputError(
                 f"{file} has {signal.shape[1]} columns, but this dataset has {self.channels}"
@@ -94,13 +81,8 @@ class Folder(FileDataset):
         yield Segment(signal, self.rate, *self._labels(file), Layout.ring(signal.shape[1]))
 
     def _labels(self, file: SourceFile) -> tuple[Label, str, Label, Label]:
-        match = compile_pattern(self.pattern).search(_unzipped(file))
-        assert match is not None
-        fields = {"subject": "1", "session": ""} | match.groupdict()
-        subject, session, gesture, repetition = (parse_label(fields[name]) for name in _FIELDS)
+        said = path_labels(compile_pattern(self.pattern), file)
+        assert said is not None
+        fields: dict[str, Label] = {"subject": 1, "session": "", **said}
+        subject, session, gesture, repetition = (fields[name] for name in FIELDS)
         return subject, str(session), gesture, repetition
-
-
-def _unzipped(file: SourceFile) -> str:
-    """The path that the file would have if its archive were extracted beside itself."""
-    return re.sub(r"\.zip/", "/", str(file), flags=re.IGNORECASE)

@@ -1,0 +1,21 @@
+"""Sizes far above real use, checked from headers so that refusing a file costs nothing."""
+
+from capsjax.errors import InputError
+
+MAX_BYTES = 2 * 2**30
+MAX_CHANNELS = 1024
+MAX_COLUMNS = MAX_CHANNELS + 64  # room for clocks, labels and motion sensors
+
+
+def check_size(what: object, size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{what} holds {size / 2**30:.1f} GiB, over the limit of {MAX_BYTES / 2**30:g} GiB a"
+            " file; split it into shorter recordings."
+        )
+
+
+def too_many_channels(what: object, count: int) -> InputError:
+    return InputError(
+        f"{what} has {count} channels, over the limit of {MAX_CHANNELS}; save it with fewer."
+    )
