@@ -41,8 +41,12 @@ def named_electrodes(
 ) -> list[Column]:
     chosen = [find_column(what, table, one, "--columns") for one in _expand(table, wanted)]
     for column in chosen:
-        if roles[column] is Role.TIME or column.position is None or chosen.count(column) > 1:
-            kind = "named twice" if chosen.count(column) > 1 else "a time or a label"
+        if (
+            roles[column] in (Role.TIME, Role.COUNTER)
+            or column.position is None
+            or chosen.count(column) > 1
+        ):
+            kind = "named twice" if chosen.count(column) > 1 else "a time, a counter or a label"
             raise unclear(f"In {what}, {column} is {kind}", "give --columns each electrode once")
         if column.is_text and not column.fault:
             raise unclear(f"In {what}, {column} holds text", "leave it out of --columns")

@@ -12,8 +12,10 @@ from capsjax.data.table import unclear
 from capsjax.errors import InputError
 
 _DELIMITERS = (";", "\t", "|", " ", ",")  # the comma loses ties, since it may be a decimal mark
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--", "?"}
-_NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(?<![.,])\.?([eE][-+]?\d+)?|[-+]?nan", re.IGNORECASE)
+SHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!")
+_MISSING = {"", "na", "n/a", "null", "none", "-", "--", "?", *map(str.lower, SHEET_ERRORS)}
+_SPACED = re.compile(r"[-+]?\d{1,3}( \d{3})+([.,]\d+)?")  # thousands, as in 2 092,5
+_NUMBER = re.compile(r"[-+]?((\d[\d.,]*|[.,]\d+)(?<![.,])\.?(e[-+]?\d+)?|nan)", re.IGNORECASE)
 _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
@@ -47,12 +49,14 @@ class Dialect:
         try:
             return float(cell.replace(self.decimal, "."))
         except ValueError:
+            if _SPACED.fullmatch(cell):
+                return self.number(cell.replace(" ", ""))
             return math.nan if cell.lower() in _MISSING else None
 
 
 def is_number(cell: str) -> bool:
     """Whether it is one in any dialect."""
-    return bool(_NUMBER.fullmatch(cell))
+    return bool(_NUMBER.fullmatch(cell) or _SPACED.fullmatch(cell))
 
 
 def decode(file: SourceFile) -> str:
@@ -60,7 +64,7 @@ def decode(file: SourceFile) -> str:
     try:
         text = content.decode(_encoding(content))
     except UnicodeDecodeError:
-        # A legacy code page. It can only change the spelling of names, never a number.
+        # A legacy code page. A wrong guess misspells a name, but never changes a number.
         text = content.decode("cp1252", "replace")
     if "\0" in text:
         raise InputError(f"{file} is not a text file; save it as CSV, .npy, .npz or .mat.")

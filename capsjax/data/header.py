@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 
-from capsjax.data.dialect import Dialect, is_number
+from capsjax.data.dialect import SHEET_ERRORS, Dialect, is_number
 
 COMMENTS = ("#", "%", "//")
 _MOST_TITLE_LINES = 2000
@@ -16,7 +16,7 @@ _CLOCK = re.compile(r"\d:\d\d")
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(COMMENTS) and not line.startswith("#N/A")
+    return line.lstrip().startswith(COMMENTS) and not line.startswith(SHEET_ERRORS)
 
 
 def first_sample(lines: Sequence[str], typical: Sequence[Sequence[str]], dialect: Dialect) -> int:

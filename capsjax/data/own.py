@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import logging
 import statistics
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -74,6 +74,7 @@ def read_segments(path: Path, reading: Reading, channels: int | None = None) -> 
                 repetition = said.get("repetition", counts[subject, session, gesture])
             samples = np.ascontiguousarray(signal.samples[rows])
             segments.append(Segment(samples, 0.0, subject, session, gesture, repetition, layout))
+    _check_spelling(path, (segment.gesture for segment in segments))
     rate = reading.rate or _common_rate(path, rates)
     for note in notes:
         log.info("In %s: %s.", path, note)
@@ -98,6 +99,17 @@ def _labelled_files(path: Path, pattern: str) -> Iterator[tuple[SourceFile, dict
         is_one_repetition = {"gesture", "repetition"} <= said.keys()
         for file in [only_copy(group, "--pattern")] if is_one_repetition else group:
             yield file, said
+
+
+def _check_spelling(path: Path, gestures: Iterable[Label]) -> None:
+    """`Fist` beside `fist` would be trained as two gestures."""
+    spellings: dict[str, Label] = {}
+    for gesture in gestures:
+        if (first := spellings.setdefault(str(gesture).casefold().strip(" ."), gesture)) != gesture:
+            raise InputError(
+                f"{path} has both gestures '{first}' and '{gesture}'; spell them alike, or give"
+                " them different names."
+            )
 
 
 def _common_rate(path: Path, rates: Mapping[SourceFile, float]) -> float:

@@ -54,6 +54,7 @@ _WITHIN = (
     ),
     (_any_word(r"s?emg|exg|ch|chan|channel|electrode"), Role.EMG),
 )
+_NUMBERED_EMG = re.compile(r"emg[ _.]?(ch)?\d+( ?[\[(].*)?$", re.IGNORECASE)
 _SHORTEST_STEP = 10
 
 
@@ -68,24 +69,21 @@ def time_unit(column: Column) -> float | None:
     return next((SECONDS[word] for word in words if word in SECONDS), None)
 
 
-def role_of_name(name: str, unit: str = "") -> Role | None:
-    words, full = name_words(name), f"{name} {unit}"
+def role_of_name(name: str) -> Role | None:
+    words = name_words(name)
     text = " ".join(words)
     if text and not re.search(r"\d", name):  # T1 and N2 may be electrodes
         for expression, role in _ALONE:
             if expression.fullmatch(text):
                 return role
-    for expression, role in _WITHIN:
-        # A channel of a sensor that also measures force or motion is still EMG.
-        if expression.search(text) and not (role is Role.OTHER and words[-1:] == ["emg"]):
-            return role
-    if name.lower() in SECONDS or ("/" not in full and set(name_words(full)[1:]) & set(SECONDS)):
-        return Role.TIME
-    return None
+    if _NUMBERED_EMG.search(name) and "time" not in words:  # as in `Trial 2 EMG 5`
+        return Role.EMG
+    found = (role for expression, role in _WITHIN if expression.search(text))
+    return next(found, Role.TIME if name.lower() in SECONDS else None)
 
 
 def role_of(column: Column) -> Role:
-    named = role_of_name(column.name, column.unit)
+    named = role_of_name(column.name)
     if named not in (None, Role.EMG):
         return named
     if column.fault:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
@@ -62,7 +63,7 @@ def _changes(file: SourceFile, column: Column, option: str) -> np.ndarray:
 def _label(column: Column, row: int) -> Label | None:
     cell = column.cells[row]
     if column.is_text:
-        return parse_label(str(cell)) if cell else None
+        return parse_label(unicodedata.normalize("NFC", cell)) if cell else None
     number = float(cell)
     if not math.isfinite(number):
         return None

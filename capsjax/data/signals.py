@@ -96,6 +96,8 @@ def _interpret(
     if 0 < lacking <= table.blanks and not reading.columns:
         samples = np.pad(samples, ((0, 0), (0, lacking)), constant_values=np.nan)
         notes.append(f"the last {lacking} column(s) are electrodes without values")
+    elif table.blanks:
+        notes.append("the empty cells that end each row are not electrodes")
     return Signal(samples, table.rate or _rate(others), tuple(notes)), others
 
 
@@ -127,7 +129,7 @@ def _samples(table: Table, electrodes: Sequence[Column]) -> Float32[np.ndarray, 
 
 def _rate(others: Roles) -> float:
     rates = (
-        clock_rate(column, time_unit(column), role_of_name(column.name, column.unit) is Role.TIME)
+        clock_rate(column, time_unit(column), role_of_name(column.name) is Role.TIME)
         for column, role in others.items()
         if role is Role.TIME
     )
