@@ -65,7 +65,7 @@ def base_config(study: str, data: str, size: str) -> ConfigDict:
     """The sections that every study has: the dataset with its usual split, and the machine."""
     if size not in _SIZES:
         raise unknown("size", size, _SIZES)
-    config = ConfigDict({"study": study, "size": size, "seed": 0})
+    config = ConfigDict({"study": study, "size": size, "seed": 0, "export": False})
     config.split = dataclasses.asdict(look_up("dataset", data, DATASETS).split)
     config.data = dataclasses.asdict(Selection(data))
     if data != "simulated":

@@ -12,10 +12,21 @@ MAY_IMPORT = {
     "ops": set(),
     "signal": set(),
     "data": {"errors", "signal"},
-    "models": {"errors", "ops"},
+    "models": {"errors", "ops", "signal"},
     "training": {"errors", "models", "signal"},
     "analysis": {"errors"},
-    "studies": {"errors", "analysis", "data", "models", "signal", "training"},
+    "decoder": {"errors", "data", "models", "signal", "training"},
+    "commands": {
+        "__version__",
+        "errors",
+        "analysis",
+        "config",
+        "data",
+        "decoder",
+        "signal",
+        "studies",
+    },
+    "studies": {"errors", "analysis", "data", "decoder", "models", "signal", "training"},
 }
 
 

@@ -10,6 +10,7 @@ class Classifier(nn.Module, abc.ABC):
     """Maps a batch of windows to one score per class, plus named intermediates."""
 
     classes: int
+    rate: float = 1000.0  # in Hz, for models that speak of frequencies
 
     @abc.abstractmethod
     def __call__(

@@ -1,6 +1,8 @@
 """Pure array functions. They know nothing of models, data or training."""
 
 from capsjax.ops.convolution import convolve
+from capsjax.ops.covariance import band_covariances, fit_whitener, tangent_vectors
+from capsjax.ops.discriminant import class_statistics, discriminant
 from capsjax.ops.losses import margin_loss
 from capsjax.ops.noise import dropout
 from capsjax.ops.routing import attention_routing, routing_by_agreement
@@ -9,12 +11,17 @@ from capsjax.ops.squashes import SQUASHES, e_squash, length, mazzia_squash, squa
 __all__ = [
     "SQUASHES",
     "attention_routing",
+    "band_covariances",
+    "class_statistics",
     "convolve",
+    "discriminant",
     "dropout",
     "e_squash",
+    "fit_whitener",
     "length",
     "margin_loss",
     "mazzia_squash",
     "routing_by_agreement",
     "squash",
+    "tangent_vectors",
 ]

@@ -22,14 +22,16 @@ def warn_of_size(config: ConfigDict) -> None:
 
 
 def announce(
-    config: ConfigDict, workdir: Workdir, recipe: Recipe, example: Windows, steps: int
+    config: ConfigDict, workdir: Workdir, name: str, recipe: Recipe, example: Windows, steps: int
 ) -> None:
     params = cost.abstract_state(recipe, example).variables["params"]
+    if not params:
+        return
     overview = parameter_overview.get_parameter_overview(params, include_stats=False)
-    workdir.write_text("parameters.txt", overview + "\n")
+    workdir.write_text(f"parameters_{name}.txt", overview + "\n")
     log.info(
         "Training %s (%s parameters) for %s steps in all, on %d %s device(s).",
-        config.model.name,
+        name,
         f"{parameter_overview.count_parameters(params):,}",
         f"{steps:,}",
         len(jax.local_devices()[: config.resources.devices or None]),

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import pandas as pd
 from ml_collections import ConfigDict
 
+from capsjax.analysis.comparison import comparison_summary
 from capsjax.analysis.transfer import transfer_summary
 from capsjax.errors import look_up
-from capsjax.studies import top5
+from capsjax.studies import compare, top5
 from capsjax.studies.announce import warn_of_size
 from capsjax.studies.workdir import Workdir, open_workdir
 
@@ -20,7 +21,10 @@ class Study(NamedTuple):
     summarise: Callable[[pd.DataFrame], str]
 
 
-STUDIES = {"top5": Study(top5.run, transfer_summary)}
+STUDIES = {
+    "top5": Study(top5.run, transfer_summary),
+    "compare": Study(compare.run, comparison_summary),
+}
 
 
 def run_study(config: ConfigDict, workdir: str | os.PathLike[str]) -> pd.DataFrame:
@@ -38,5 +42,6 @@ def summarise(config: ConfigDict, results: pd.DataFrame) -> str:
     data = config.data.name
     if "simulated" in results:
         data = "simulated data, which is no evidence of accuracy"
-    title = f"Mean test accuracy in percent: {config.model.name}, size={config.size}, on {data}"
+    what = config.model.name if "model" in config else f"protocol={config.protocol}"
+    title = f"Mean test accuracy in percent: {what}, size={config.size}, on {data}"
     return f"{title}\n\n{look_up('study', config.study, STUDIES).summarise(results)}"

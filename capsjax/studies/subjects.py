@@ -59,6 +59,7 @@ def load_subjects(config: ConfigDict) -> tuple[list[Subject], Windowing]:
         hop=to_samples(config.preprocess.hop_ms, rate),
         classes=tuple(sort_labels([*recordings.gestures, *trained])),
         rectify=config.preprocess.rectify,
+        names=recordings.gestures,
     )
     return subjects, windowing
 

@@ -14,17 +14,18 @@ import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
-from capsjax.analysis import accuracy_row, decide
 from capsjax.analysis.transfer import TRANSFER_SUFFIX
 from capsjax.data import Segment
 from capsjax.data.splits import hold_out
 from capsjax.errors import InputError, listing, look_up
 from capsjax.models import build_model
 from capsjax.studies.announce import announce
+from capsjax.studies.export import export_decoder
+from capsjax.studies.scores import outcome_row
 from capsjax.studies.subjects import Subject, load_subjects
 from capsjax.studies.windowing import SEGMENTATIONS, Windowing
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Cohort, Member, Monitor, Outcome, Recipe, Resources, Windows, cost
+from capsjax.training import Cohort, Member, Monitor, Recipe, Resources, Windows, cost
 from capsjax.training.step import Variables
 
 log = logging.getLogger(__name__)
@@ -47,12 +48,12 @@ def run(config: ConfigDict, workdir: Workdir) -> pd.DataFrame:
     _check(config)
     resources = Resources(**config.resources)
     subjects, windowing = load_subjects(config)
-    plan = _Plan(config, windowing)
+    plan = _Plan(config, windowing, subjects[0].train[0].rate)
     source_count = _source_count(config.transfer.sources, len(subjects))
     steps = plan.total_steps(len(subjects), source_count)
     example = plan.check(subjects)
     workdir.claim({str(subject.label): subject.fingerprint() for subject in subjects})
-    announce(config, workdir, plan.recipe, example, steps)
+    announce(config, workdir, config.model.name, plan.recipe, example, steps)
 
     with Monitor(steps, workdir.tensorboard) as monitor:
         learner = Cohort(plan.recipe, resources, workdir.checkpoints, monitor)
@@ -73,14 +74,14 @@ def run(config: ConfigDict, workdir: Workdir) -> pd.DataFrame:
         monitor.begin("From scratch")
         tuned = [(subject, share) for share in plan.shares for subject in targets]
         alone = [(subject, ALL) for subject in sources if ALL in plan.shares] + tuned
-        rows = _evaluate(learner, plan, alone, None)
+        rows = _evaluate(learner, plan, alone, None, workdir)
 
         if sources:
             monitor.begin("Pretraining")
             (pretrained,) = learner.train([plan.pooled(sources)])
             if not pretrained.diverged:
                 monitor.begin("Tuning")
-                rows += _evaluate(tuner, plan, tuned, pretrained.variables)
+                rows += _evaluate(tuner, plan, tuned, pretrained.variables, workdir)
 
     results = pd.DataFrame(rows)
     results["role"] = np.where(results.subject.isin([s.label for s in sources]), "source", "target")
@@ -95,12 +96,13 @@ class _Plan:
 
     config: ConfigDict
     windowing: Windowing
+    rate: float
 
     @property
     def recipe(self) -> Recipe:
         train = self.config.train
         return Recipe(
-            build_model(classes=len(self.windowing.classes), **self.config.model),
+            build_model(classes=len(self.windowing.classes), rate=self.rate, **self.config.model),
             self.windowing.window,
             batch_size=train.batch_size,
             weight_decay=train.weight_decay,
@@ -171,10 +173,14 @@ class _Plan:
         validation = Windows.join(validations) if self.config.train.patience else None
         return self._member("pretrain", "sources", "pooled", Windows.join(trains), validation)
 
+    def divide(self, train: Sequence[Segment]) -> tuple[Sequence[Segment], Sequence[Segment]]:
+        """What is trained on, and what decides early stopping."""
+        return hold_out(train) if self.config.train.patience else (train, [])
+
     def _sides(
         self, train: Sequence[Segment], test: Sequence[Segment]
     ) -> tuple[Windows, Windows | None, Windows | None]:
-        train, held_out = hold_out(train) if self.config.train.patience else (train, [])
+        train, held_out = self.divide(train)
         windows = self.windowing.fit(train)
         return (
             windows(train),
@@ -229,7 +235,7 @@ def _source_count(wanted: int, subjects: int) -> int:
 
 def _rank(cohort: Cohort, plan: _Plan, subjects: Sequence[Subject], sources: int) -> pd.DataFrame:
     outcomes = cohort.train(map(plan.ranked, subjects), len(subjects))
-    accuracy = {outcome.member.subject: _scores(outcome)["accuracy"] for outcome in outcomes}
+    accuracy = {outcome.member.subject: outcome_row(outcome)["accuracy"] for outcome in outcomes}
     ranking = pd.DataFrame(
         {"subject": s.label, "held_out_accuracy": accuracy[s.label]} for s in subjects
     ).sort_values("held_out_accuracy", ascending=False, kind="stable", ignore_index=True)
@@ -242,14 +248,22 @@ def _evaluate(
     plan: _Plan,
     cells: Sequence[tuple[Subject, Share]],
     pretrained: Variables | None,
+    workdir: Workdir,
 ) -> list[dict[str, Any]]:
     """Trains a model for each subject and share, and gives its result rows."""
     members = (plan.evaluated(subject, share, pretrained) for subject, share in cells)
-    scores = {
-        outcome.member.name.partition("/")[2]: _scores(outcome)
-        for outcome in cohort.train(members, len(cells))
-    }
     model = plan.config.model.name + ("" if pretrained is None else TRANSFER_SUFFIX)
+    by_name = {f"{share}/subject_{subject.label}": (subject, share) for subject, share in cells}
+    scores = {}
+    for outcome in cohort.train(members, len(cells)):
+        name = outcome.member.name.partition("/")[2]
+        scores[name] = outcome_row(outcome)
+        subject, share = by_name[name]
+        if plan.config.export and share == plan.shares[0]:
+            train, _ = plan.divide(plan.portion(subject, share))
+            export_decoder(
+                workdir, model, plan.config.model, plan.recipe, plan.windowing, train, outcome
+            )
     return [
         {"model": model, "subject": subject.label}
         | scores[f"{share}/subject_{subject.label}"]
@@ -258,9 +272,3 @@ def _evaluate(
         for subject, share in cells
         if share == ALL or share.segmentation == kind
     ]
-
-
-def _scores(outcome: Outcome) -> dict[str, float]:
-    assert outcome.member.test is not None and outcome.scores is not None
-    row = accuracy_row(decide(outcome.scores), np.asarray(outcome.member.test.labels))
-    return row | {"accuracy": np.nan, "balanced_accuracy": np.nan} if outcome.diverged else row

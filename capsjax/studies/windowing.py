@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class Windowing:
     hop: int
     classes: tuple[Label, ...]
     rectify: bool = True
+    names: Mapping[Label, str] = dataclasses.field(default_factory=dict)
 
     def fit(self, train: Sequence[Segment]) -> Callable[[Sequence[Segment]], Windows]:
         """A function that windows any segments, z-scored by the statistics of `train` alone."""

@@ -16,12 +16,13 @@ from flax import traverse_util
 from ml_collections import ConfigDict
 
 import capsjax
+from capsjax.analysis.tables import as_text
 from capsjax.errors import InputError, listing
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy")
-# These say where and how fast, not what, so they may change between the starts of a run.
-_FREE_TO_CHANGE = ("resources.", "data.path", "data.url", "data.cache")
+# These change no result, so they may change between the starts of a run.
+_FREE_TO_CHANGE = ("export", "resources.", "data.path", "data.url", "data.cache")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Workdir:
         partial.replace(self.path / name)
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
-        self.write_text(name, table.map(_as_text).to_csv(index=False, lineterminator="\n"))
+        self.write_text(name, table.map(as_text).to_csv(index=False, lineterminator="\n"))
 
 
 @contextlib.contextmanager
@@ -124,9 +125,3 @@ def _differences(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
         for name in sorted({*old, *new})
         if old.get(name) != new.get(name) and not name.startswith(_FREE_TO_CHANGE)
     ]
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run a subject named `=...` as a formula."""
-    is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if is_formula else cell

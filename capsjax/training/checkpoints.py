@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import orbax.checkpoint as ocp
 from flax import serialization, traverse_util
 
 from capsjax.errors import InputError
@@ -44,7 +43,9 @@ class Checkpoints:
         return next((self._load(path) for path in self._saved(name) if path.name == "final"), None)
 
     @functools.cached_property
-    def _orbax(self) -> ocp.Checkpointer:
+    def _orbax(self) -> Any:
+        import orbax.checkpoint as ocp  # slow to import, and a decoder never needs it
+
         # The synchronous kind: the older checkpoint is deleted as soon as `save` returns.
         return ocp.Checkpointer(ocp.PyTreeCheckpointHandler())
 

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Float
 
 from capsjax.errors import InputError
-from capsjax.training import cost, step
+from capsjax.models.discriminants import Discriminant
+from capsjax.training import cost, encoding, step
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.devices import Grid, Resources, plan_grid
 from capsjax.training.monitor import Monitor
@@ -70,13 +71,22 @@ class Cohort:
         folder: Path | None = None,
         monitor: Monitor | None = None,
     ) -> None:
+        self._given = recipe
+        if isinstance(recipe.model, Discriminant):
+            recipe = dataclasses.replace(recipe, model=recipe.model.clone(encoded=True), window=1)
         self._recipe = recipe
         self._resources = resources or Resources()
         self._checkpoints = Checkpoints(folder)
         self._monitor = monitor or Monitor()
-        self._initialise = jax.jit(functools.partial(step.initial_state, recipe), static_argnums=0)
+        self._initialise = jax.jit(
+            functools.partial(step.initial_state, recipe),
+            static_argnums=0,
+            # It runs once a member, and optimising its random draws takes seconds.
+            compiler_options={"xla_backend_optimization_level": 1},
+        )
         self._programs: dict[tuple[Grid, Callable[..., Any]], Callable[..., Any]] = {}
         self._capacity: dict[str, tuple[int, int]] = {}
+        self._trains: bool | None = None
 
     def train(self, members: Iterable[Member], count: int | None = None) -> Iterator[Outcome]:
         """Yields each member's outcome, not always in order.
@@ -86,20 +96,60 @@ class Cohort:
         if count is None:
             members = list(members)
             count = len(members)
-        grid, group = None, []
+        grid, group, given = None, [], []
         for member in members:
             self._check(member)
             if final := self._checkpoints.load_final(member.name):
                 self._monitor.skip(member.steps)
                 yield _outcome(member, final)
                 continue
-            grid = grid or self._plan(member, count)
-            group.append(member)
+            ready = self._encoded(member)
+            if not self._has_parameters(ready):
+                yield _outcome(member, self._without_steps(ready))
+                continue
+            grid = grid or self._plan(ready, count)
+            group.append(ready)
+            given.append(member)
             if len(group) == grid.size:
-                yield from self._train_group(grid, group)
-                group = []
+                yield from map(_outcome, given, self._train_group(grid, group))
+                group, given = [], []
         if grid and group:
-            yield from self._train_group(grid, group)
+            yield from map(_outcome, given, self._train_group(grid, group))
+
+    def _encoded(self, member: Member) -> Member:
+        """For a `Discriminant`, the member with its statistics fitted and features for windows."""
+        model, window = self._given.model, self._given.window
+        if not isinstance(model, Discriminant):
+            return member
+        variables, train = encoding.fit_statistics(model, window, member.train, member.variables)
+        validation, test = (
+            windows and encoding.encode(model, window, variables, windows)
+            for windows in (member.validation, member.test)
+        )
+        return dataclasses.replace(
+            member, train=train, validation=validation, test=test, variables=variables
+        )
+
+    def _has_parameters(self, member: Member) -> bool:
+        if self._trains is None:
+            state = cost.abstract_state(self._recipe, member.train, member.variables)
+            self._trains = bool(state.variables["params"])
+        return self._trains
+
+    def _without_steps(self, member: Member) -> dict[str, Any]:
+        assert member.variables is not None
+        final = {
+            "variables": member.variables,
+            "steps": 0,
+            "diverged": not _is_finite(member.variables),
+            "scores": None,
+        }
+        if member.test:
+            scores, _ = self._recipe.model.apply(member.variables, member.test.signal[:, None])
+            final["scores"] = np.asarray(scores)
+        self._checkpoints.save_final(member.name, final)
+        self._monitor.skip(member.steps)
+        return final
 
     def _check(self, member: Member) -> None:
         if member.steps < 1 or member.train.count < 1:
@@ -109,10 +159,10 @@ class Cohort:
 
     def _plan(self, member: Member, count: int) -> Grid:
         held_out = cost.tree_bytes((member.validation, member.test))
-        needed = cost.training_bytes(self._recipe, member.train) + 2 * held_out
+        needed = cost.training_bytes(self._recipe, member.train, member.variables) + 2 * held_out
         return plan_grid(count, needed, self._resources)
 
-    def _train_group(self, grid: Grid, group: Sequence[Member]) -> Iterator[Outcome]:
+    def _train_group(self, grid: Grid, group: Sequence[Member]) -> list[dict[str, Any]]:
         train = self._place(grid, "train", [member.train for member in group])
         state = self._fit(grid, group, grid.place([self._start(m) for m in group]), train)
         variables = self._program(grid, step.settled_variables)(state, train)
@@ -121,17 +171,16 @@ class Cohort:
         for member, (ended, kept), own_scores in zip(
             group, grid.fetch((state, variables), len(group)), scores, strict=True
         ):
-            finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(kept))
             final = {
                 "variables": kept,
                 "steps": ended.best_step if self._recipe.patience else ended.step,
-                "diverged": ended.diverged or not finite,
+                "diverged": ended.diverged or not _is_finite(kept),
                 "scores": own_scores,
             }
             self._checkpoints.save_final(member.name, final)
             self._monitor.skip(member.steps - int(ended.step))
             finals.append(final)
-        return map(_outcome, group, finals)
+        return finals
 
     def _start(self, member: Member) -> State:
         key = jax.random.key(member.seed, impl="threefry2x32")
@@ -219,6 +268,10 @@ class Cohort:
 def _positions(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Each member's step, and whether it has more to take."""
     return np.ravel(np.asarray(state.step))[:count], np.ravel(np.asarray(state.running))[:count]
+
+
+def _is_finite(variables: Variables) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(variables))
 
 
 def _power_of_two(least: int) -> int:

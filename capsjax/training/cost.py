@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from capsjax.training.step import Recipe, State, batch_loss, initial_state, train_step
+from capsjax.training.step import Recipe, State, Variables, batch_loss, initial_state, train_step
 from capsjax.training.windows import Windows
 
 
-def abstract_state(recipe: Recipe, windows: Windows) -> State:
+def abstract_state(recipe: Recipe, windows: Windows, variables: Variables | None = None) -> State:
     """A member's state as shapes. Tracing it also finds any fault in the model's settings."""
     initialise = functools.partial(initial_state, recipe, windows.signal.shape[1:])
-    return jax.eval_shape(initialise, jax.random.key(0), 1, 0.0)
+    return jax.eval_shape(initialise, jax.random.key(0), 1, 0.0, variables)
 
 
 def tree_bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def training_bytes(recipe: Recipe, windows: Windows) -> int:
+def training_bytes(recipe: Recipe, windows: Windows, variables: Variables | None = None) -> int:
     """One member's peak memory while it trains, erring high."""
 
     def backward_pass(state: State, windows: Windows) -> Any:
@@ -30,7 +30,7 @@ def training_bytes(recipe: Recipe, windows: Windows) -> int:
 
         return jax.vjp(loss, state.variables["params"])[1]
 
-    state = abstract_state(recipe, windows)
+    state = abstract_state(recipe, windows, variables)
     # The backward pass is a tree of all the activations that it keeps, before XLA fuses any away.
     activations = tree_bytes(jax.eval_shape(backward_pass, state, windows))
     return activations + 3 * tree_bytes(state) + 2 * tree_bytes(windows)

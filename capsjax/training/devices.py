@@ -109,7 +109,7 @@ def plan_grid(members: int, member_bytes: int, resources: Resources) -> Grid:
 def choose_grid(members: int, devices: int, fitting: int, on_cpu: bool, width: int = 0) -> Grid:
     """The fewest groups in which `fitting` members share a memory, with the fewest spare places."""
     if on_cpu:
-        # CPU devices share the host's memory, and gain nothing from a wider `vmap`.
+        # CPU devices share the host's memory, and each runs one member, free of `vmap`.
         width = width or 1
         devices = min(devices, max(fitting // width, 1))
     width = width or fitting

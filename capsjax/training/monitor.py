@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from tensorboardX import SummaryWriter
 from tqdm.auto import tqdm
 
 
@@ -32,7 +31,11 @@ class Monitor:
     """Counts training steps over all members, towards `steps`. With none, it shows no bar."""
 
     def __init__(self, steps: int = 0, tensorboard: Path | None = None) -> None:
-        self._writer = tensorboard and SummaryWriter(str(tensorboard), flush_secs=10)
+        self._writer = None
+        if tensorboard:
+            from tensorboardX import SummaryWriter  # slow to import
+
+            self._writer = SummaryWriter(str(tensorboard), flush_secs=10)
         self._bar = _Bar(
             total=steps,
             disable=not steps,

@@ -17,7 +17,7 @@ from capsjax.signal import gather_windows
 from capsjax.training.transfer import batch_norm_in, tune_only
 from capsjax.training.windows import Windows
 
-Variables = dict[str, Any]  # Flax's: "params" and, with batch norm, "batch_stats"
+Variables = dict[str, Any]  # Flax's: "params", and perhaps "batch_stats" or "fitted"
 
 _WARM_UP = 0.05  # of the steps
 
@@ -94,8 +94,11 @@ def initial_state(
     variables: Variables | None = None,
 ) -> State:
     init_key, train_key = jax.random.split(key)
-    if variables is None:
-        variables = dict(recipe.model.init(init_key, jnp.zeros((1, recipe.window, *channels))))
+    variables = variables or {}
+    if "params" not in variables:
+        silence = jnp.zeros((1, recipe.window, *channels))
+        _, drawn = recipe.model.apply(variables, silence, rngs={"params": init_key}, mutable=True)
+        variables = {"params": {}, **drawn}
     return State(
         key=jax.random.key_data(train_key),
         steps=jnp.int32(steps),

@@ -1,0 +1,107 @@
+"""fit, predict, adapt, calibrate and stream."""
+
+import csv
+import logging
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+from capsjax import decoder as api
+from capsjax.analysis.tables import as_text
+from capsjax.commands.lines import read_samples
+from capsjax.commands.recordings import named_files, one_subject, reading
+from capsjax.data import Layout
+from capsjax.data.own import read_signal
+from capsjax.decoder.storage import check_target
+from capsjax.errors import InputError
+
+_COLUMNS = ("time_s", "gesture", "confidence")
+
+log = logging.getLogger(__name__)
+
+
+def fit(flags: Namespace) -> None:
+    check_target(flags.out, flags.overwrite)
+    segments = one_subject(flags)
+    several = len({segment.session for segment in segments}) > 1
+    decoder = api.fit(
+        [segment.signal for segment in segments],
+        [segment.gesture for segment in segments],
+        segments[0].rate,
+        repetitions=[f"{s.session}/{s.repetition}" if several else s.repetition for s in segments],
+        layout=_layout(segments[0].layout.channels, flags.rings),
+        model=flags.model,
+        window_ms=flags.window_ms,
+        hop_ms=flags.hop_ms,
+        seed=flags.seed,
+    )
+    _save(decoder, flags)
+    if decoder.held_out:
+        print(decoder.held_out)
+
+
+def predict(flags: Namespace) -> None:
+    decoder = api.load(flags.decoder)
+    how, writer = reading(flags, decoder.rate), csv.writer(sys.stdout, lineterminator="\n")
+    for number, file in enumerate(named_files(flags)):
+        samples = read_signal(file, how, decoder.channels).samples
+        decisions = decoder.predict(samples, vote=flags.vote, reject=flags.reject)
+        if not number:
+            writer.writerow(("file", *_COLUMNS))
+        if not decisions:
+            log.warning("%s is shorter than one window, so it has no decision.", file)
+        if bad := sorted({channel + 1 for d in decisions for channel in d.bad_channels}):
+            log.warning("%s has bad channels: %s.", file, ", ".join(map(str, bad)))
+        name = next((str(p) for p in flags.files if str(p.absolute()) == str(file)), str(file))
+        writer.writerows((as_text(name), *row) for row in _rows(decoder, decisions))
+
+
+def stream(flags: Namespace) -> None:
+    decoder = api.load(flags.decoder)
+    reading(flags, decoder.rate)
+    running = decoder.stream(vote=flags.vote, reject=flags.reject)
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(_COLUMNS)
+    sys.stdout.flush()  # the header also says that the decoder is ready
+    for sample in read_samples(sys.stdin.buffer, decoder.channels, flags.columns or ()):
+        if decisions := running.push(sample):
+            writer.writerows(_rows(decoder, decisions))
+            sys.stdout.flush()
+
+
+def adapt(flags: Namespace) -> None:
+    check_target(flags.out, flags.overwrite)
+    decoder = api.load(flags.decoder)
+    how = reading(flags, decoder.rate)
+    signals = [read_signal(file, how, decoder.channels).samples for file in named_files(flags)]
+    adapted, found = decoder.adapt(*signals)
+    _save(adapted, flags)
+    print(found.message)
+
+
+def calibrate(flags: Namespace) -> None:
+    check_target(flags.out, flags.overwrite)
+    decoder = api.load(flags.decoder)
+    segments = one_subject(flags, decoder.rate, decoder.channels)
+    signals, gestures = [s.signal for s in segments], [s.gesture for s in segments]
+    _save(decoder.calibrate(signals, gestures, seed=flags.seed), flags)
+    print(f"Tuned on {len(segments)} recordings of {len(set(gestures))} gestures.")
+
+
+def _layout(channels: int, rings: int) -> Layout:
+    if rings and channels % rings:
+        raise InputError(f"{channels} channels do not make {rings} equal rings; change --rings.")
+    size = channels // (rings or 1)
+    return Layout(channels, tuple(tuple(range(n * size, (n + 1) * size)) for n in range(rings)))
+
+
+def _rows(decoder: api.Decoder, decisions: Sequence[api.Decision]) -> list[tuple[str, str, str]]:
+    names = {None: "", **decoder.gestures}
+    return [
+        (f"{d.time_s:.3f}", as_text(names[d.gesture]), f"{d.confidence:.4f}") for d in decisions
+    ]
+
+
+def _save(decoder: api.Decoder, flags: Namespace) -> None:
+    decoder.save(flags.out, overwrite=flags.overwrite)
+    log.info("The decoder is in %s.", flags.out)

@@ -1,0 +1,177 @@
+"""Every command's flags. Only the standard library is imported, so `--help` answers at once."""
+
+import argparse
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from capsjax import __version__
+from capsjax.errors import InputError
+
+_TRAIN_EPILOG = """\
+Any field of the config can be set as --config.FIELD=VALUE. For example:
+
+  capsjax train --config=demo
+  capsjax train --config=db2_top5:data=db5,size=cpu \\
+      --config.data.path=DIR --config.data.subjects=1,3,4,5,7 --workdir=OUT
+
+Running the same command again resumes it.
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}; see {self.prog} --help.")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """`command` names a function, and `module` the module of this package that holds it."""
+    words, overrides = _split_overrides(argv) if "train" in argv[:1] else (list(argv), {})
+    return _parser().parse_args(words, argparse.Namespace(overrides=overrides))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="capsjax", description="Decode hand gestures from surface EMG.")
+    parser.add_argument("--version", action="version", version=f"capsjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, module: str, purpose: str, **more: Any) -> argparse.ArgumentParser:
+        own = commands.add_parser(
+            name, help=purpose, description=purpose, allow_abbrev=False, **more
+        )
+        own.set_defaults(module=module)
+        return own
+
+    train = command(
+        "train",
+        "training",
+        "run a study, from recordings to results.csv",
+        epilog=_TRAIN_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    train.add_argument(
+        "--config",
+        required=True,
+        metavar="CONFIG[:ARGUMENTS]",
+        help="a config's file or name, then arguments such as data=3dc,size=cpu",
+    )
+    train.add_argument("--workdir", type=_path, help="the run's folder (default: runs/<config>)")
+    train.add_argument(
+        "--print-config", action="store_true", help="show every field and its value, and stop"
+    )
+
+    _labelled(command("inspect", "inspection", "show what is understood of some recordings"))
+
+    fit = command("fit", "decoding", "train a decoder on one person's labelled recordings")
+    _to_train_on(fit)
+    fit.add_argument("--model", default="covcaps", help="covcaps (default), lda_cov or lda_td")
+    fit.add_argument("--window-ms", type=_positive, default=200.0, help="default: 200")
+    fit.add_argument("--hop-ms", type=_positive, default=50.0, help="default: 50")
+    fit.add_argument(
+        "--rings", type=_whole, default=1, help="equal rings of electrodes; 0 for none"
+    )
+
+    predict = command("predict", "decoding", "decode recordings, to CSV on stdout")
+    adapt = command("adapt", "decoding", "follow an armband that has moved, without labels")
+    calibrate = command("calibrate", "decoding", "tune a decoder on a few labelled repetitions")
+    stream = command("stream", "decoding", "decode samples from stdin, one a line, as they arrive")
+    for own in (predict, adapt, calibrate, stream):
+        own.add_argument("decoder", type=_path, metavar="DECODER", help="a decoder's folder")
+    for own in (predict, adapt):
+        own.add_argument("files", type=_path, nargs="+", metavar="FILE", help="files or folders")
+        _file_forms(own)
+    for own in (predict, stream):
+        own.add_argument(
+            "--vote", type=_whole, default=1, metavar="N", help="majority of the last N"
+        )
+        own.add_argument(
+            "--reject", type=float, default=0.0, metavar="P", help="no gesture below confidence P"
+        )
+    _output(adapt)
+    _to_train_on(calibrate)
+    _rate_and_columns(stream)
+    return parser
+
+
+def _rate_and_columns(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--rate", type=_positive, metavar="HZ", help="samples per second")
+    parser.add_argument(
+        "--columns", type=_columns, help="the electrodes, by name or from 1, as in 2-9 or ch1,ch2"
+    )
+
+
+def _file_forms(parser: argparse.ArgumentParser) -> None:
+    _rate_and_columns(parser)
+    parser.add_argument("--label-column", type=_label, help="the column that holds the gesture")
+    parser.add_argument("--repetition-column", type=_label, help="the column of the repetition")
+    parser.add_argument("--variable", help="the signal's name in a .mat or .npz file")
+    parser.add_argument("--channels-in", choices=("columns", "rows"), help="default: by the shape")
+    parser.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+
+
+def _labelled(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", type=_path, metavar="PATH", help="a folder, a zip or one file")
+    parser.add_argument("--pattern", help="such as 'R_{repetition}_C_{gesture}.csv'")
+    _file_forms(parser)
+
+
+def _to_train_on(parser: argparse.ArgumentParser) -> None:
+    _labelled(parser)
+    _output(parser)
+    parser.add_argument("--subject", type=_label, help="where the pattern matches several")
+    parser.add_argument("--session", type=_label, help="default: all that the pattern matches")
+    parser.add_argument("--seed", type=_whole, default=0)
+
+
+def _output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=_path, required=True, help="the new decoder's folder")
+    parser.add_argument("--overwrite", action="store_true", help="replace a decoder that is there")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _label(text: str) -> int | str:
+    return int(text) if text.isascii() and text.isdigit() else text
+
+
+def _columns(text: str) -> tuple[int | str, ...]:
+    columns: list[int | str] = []
+    for item in text.split(","):
+        first, _, last = map(_label, item.strip().partition("-"))
+        if isinstance(first, int) and isinstance(last, int) and first <= last < 2**16:
+            columns += range(first, last + 1)
+        else:
+            columns.append(_label(item.strip()))
+    return tuple(columns)
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"'{text}' is not a number above 0")
+
+
+def _whole(text: str) -> int:
+    if not isinstance(number := _label(text), int) or number >= 2**31:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 0")
+    return number
+
+
+def _split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Parts `--config.FIELD=VALUE` and `--config.FIELD VALUE` from the other flags."""
+    flags, overrides, words = [], {}, iter(argv)
+    for word in words:
+        if not word.startswith("--config."):
+            flags.append(word)
+            continue
+        name, equals, value = word.removeprefix("--config.").partition("=")
+        if not equals and (value := next(words, "--")).startswith("--"):
+            raise InputError(f"{word} needs a value, as in {word}=VALUE.")
+        overrides[name] = value
+    return flags, overrides

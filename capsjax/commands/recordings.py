@@ -1,0 +1,46 @@
+"""The recordings that a command's flags name."""
+
+import dataclasses
+from argparse import Namespace
+from collections.abc import Iterator
+
+from capsjax.data import Segment
+from capsjax.data.files import SourceFile
+from capsjax.data.own import Reading, read_segments, signal_files
+from capsjax.data.segment import sort_labels
+from capsjax.errors import InputError, listing
+
+
+def reading(flags: Namespace, rate: float = 0.0) -> Reading:
+    """`rate` is a decoder's, which the files must have."""
+    given = {f.name: getattr(flags, f.name, None) for f in dataclasses.fields(Reading)}
+    if rate and flags.rate and abs(flags.rate / rate - 1) > 0.01:
+        raise InputError(
+            f"The decoder was fitted at {rate:g} Hz, not {flags.rate:g} Hz; resample the"
+            " recording, or fit a decoder at its rate."
+        )
+    given["rate"] = rate or flags.rate
+    return Reading(**{name: value for name, value in given.items() if value})
+
+
+def named_files(flags: Namespace) -> Iterator[SourceFile]:
+    for path in flags.files:
+        if not (files := signal_files(path)):
+            raise InputError(f"{path} holds no recordings; name text, .npy, .npz or .mat files.")
+        yield from files
+
+
+def one_subject(flags: Namespace, rate: float = 0.0, channels: int | None = None) -> list[Segment]:
+    segments = read_segments(flags.path, reading(flags, rate), channels)
+    for field in ("subject", "session"):
+        if (wanted := getattr(flags, field)) is not None:
+            held = listing(sort_labels(getattr(segment, field) for segment in segments))
+            segments = [s for s in segments if str(getattr(s, field)) == str(wanted)]
+            if not segments:
+                raise InputError(f"{flags.path} has no {field} {wanted}; it has {held or 'none'}.")
+    if len(subjects := sort_labels(segment.subject for segment in segments)) > 1:
+        raise InputError(
+            f"{flags.path} holds subjects {listing(subjects)}, and a decoder is one person's;"
+            " choose with --subject."
+        )
+    return segments

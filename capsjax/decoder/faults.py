@@ -1,0 +1,70 @@
+"""Electrodes that have lost contact. A window is judged by itself, so a stream can be too."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from capsjax.signal import window_starts
+
+FAULTS = ("", "flat", "saturated", "NaN")  # a channel's state is an index here
+
+_MISSING_SHARE = 0.1  # fewer missing samples than this are bridged
+_RAIL_SHARE = 0.4  # of the samples at a window's two extremes; hard efforts clip fewer
+_LEAST_FLAT_RUN = 30  # an 8-bit armband at rest repeats a value for shorter runs than this
+
+
+class Levels(NamedTuple):
+    """Below `silent`, a window's deviation is not a signal. Above `loud`, its range may clip."""
+
+    silent: Float[np.ndarray, "channels"]
+    loud: Float[np.ndarray, "channels"]
+
+
+def fit_levels(signals: Sequence[Float[np.ndarray, "time channels"]], window: int) -> Levels:
+    deviations = np.stack([bridged(w).std(axis=0) for w in tiles(signals, window)])
+    quiet, usual = np.percentile(deviations, [2, 90], axis=0)
+    # The median over channels, since a turned armband moves each level to another channel.
+    return Levels(quiet / 20, np.full_like(usual, 2 * np.median(usual)))
+
+
+def find_faults(
+    window: Float[np.ndarray, "time channels"], levels: Levels
+) -> Int[np.ndarray, "channels"]:
+    missing = (~np.isfinite(window)).mean(axis=0) > _MISSING_SHARE
+    window = bridged(window)
+    run = max(len(window) // 2, _LEAST_FLAT_RUN)
+    flat = (window[:run] == window[:1]).all(axis=0) | (window[-run:] == window[-1:]).all(axis=0)
+    flat |= window.std(axis=0) < levels.silent
+    low, high = window.min(axis=0), window.max(axis=0)
+    at_rails = ((window == low) | (window == high)).mean(axis=0) > _RAIL_SHARE
+    return np.where(missing, 3, np.where(flat, 1, 2 * (at_rails & (high - low > levels.loud))))
+
+
+def lasting_faults(
+    signals: Sequence[Float[np.ndarray, "time channels"]], window: int, levels: Levels
+) -> dict[int, str]:
+    """The channels, from 0, that are at fault in over a quarter of the windows, and how."""
+    states = np.stack([find_faults(w, levels) for w in tiles(signals, window)])
+    return {
+        channel: FAULTS[np.bincount(own[own > 0]).argmax()]
+        for channel, own in enumerate(states.T)
+        if (own > 0).mean() > 0.25
+    }
+
+
+def bridged(signal: Float[np.ndarray, "time channels"]) -> Float[np.ndarray, "time channels"]:
+    """Samples that are not finite take their channel's mean."""
+    finite = np.isfinite(signal)
+    if finite.all():
+        return signal
+    mean = np.where(finite, signal, 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1)
+    return np.where(finite, signal, mean).astype(signal.dtype)
+
+
+def tiles(
+    signals: Sequence[Float[np.ndarray, "time channels"]], window: int
+) -> list[Float[np.ndarray, "window channels"]]:
+    """Views of the windows that cover `signals` without overlap."""
+    return [s[at : at + window] for s in signals for at in window_starts(len(s), window, window)]

@@ -1,0 +1,86 @@
+"""One window in, class probabilities out: by the network, or around dead channels."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from capsjax.decoder.confidence import fit_temperature, probabilities
+from capsjax.decoder.faults import bridged
+from capsjax.decoder.parts import Parts
+from capsjax.models import Classifier
+from capsjax.models.covcaps import CovCaps
+from capsjax.models.discriminants import FITTED, CovarianceLDA
+from capsjax.training import Windows, encoding
+from capsjax.training.step import Variables
+
+_KEPT_FALLBACKS = 8
+
+
+class _Reader(NamedTuple):
+    model: Classifier
+    variables: Variables
+    temperature: float
+
+
+class Scorer:
+    """Compiles on construction, so that the first window is as quick as the rest."""
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+        self._mix = None if np.array_equal(parts.mix, np.eye(len(parts.mix))) else parts.mix.T
+        self._network = _Reader(parts.network, jax.device_put(parts.variables), parts.temperature)
+        self._fallback = functools.lru_cache(_KEPT_FALLBACKS)(functools.partial(_refit, parts))
+        self(np.zeros((parts.window, len(parts.mix)), np.float32), np.zeros(len(parts.mix), bool))
+
+    def __call__(
+        self, window: Float[np.ndarray, "time channels"], dead: Bool[np.ndarray, "channels"]
+    ) -> Float[np.ndarray, "classes"]:
+        parts = self._parts
+        window = parts.z_score(bridged(window))
+        # The network has learnt to do without an ignored channel only where that channel was.
+        if dead.any() or (self._mix is not None and parts.ignored.any()):
+            reader = self._fallback(tuple(dead | parts.ignored))
+            window = np.where(dead, np.float32(0), window)
+        else:
+            reader = self._network
+            window = window if self._mix is None else window @ self._mix
+            window = np.abs(window) if parts.rectify else window
+        scores = np.asarray(score(reader.model, reader.variables, window[None]))[0]
+        return probabilities(scores, reader.temperature)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def score(
+    model: Classifier, variables: Variables, windows: Float[Array, "batch time channels"]
+) -> Float[Array, "batch classes"]:
+    return model.apply(variables, windows)[0]
+
+
+def _refit(parts: Parts, dead: tuple[bool, ...]) -> _Reader:
+    """CovCaps' linear half, fitted to the remembered windows as the live electrodes see them."""
+    model = CovarianceLDA(
+        len(parts.gestures), parts.rate, shrinkage=CovCaps.shrinkage, band_edges=CovCaps.band_edges
+    )
+    # Zeroed rather than dropped, so that every set of dead channels runs one compiled program.
+    to_live = np.linalg.pinv(parts.mix).T * ~np.array(dead)
+    memory = parts.memory._replace(windows=parts.memory.windows @ to_live.astype(np.float32))
+    variables, encoded = encoding.fit_statistics(model, parts.window, memory.as_windows())
+    groups = len(variables[FITTED]["statistics"]["centre"])
+    temperature = _held_out_temperature(model, encoded, groups, memory.repetitions)
+    return _Reader(model, jax.device_put(variables), temperature)
+
+
+def _held_out_temperature(
+    model: CovarianceLDA, encoded: Windows, groups: int, repetitions: np.ndarray
+) -> float:
+    features = np.asarray(encoded.signal).reshape(len(repetitions), groups, -1)
+    labels = np.asarray(encoded.labels)
+    held = repetitions == repetitions.max()
+    if held.all() or not np.isin(labels[held], labels[~held]).all():
+        held = np.arange(len(labels)) % 4 == 0
+    fit = model.fit_readout(features[~held], labels[~held])
+    logits = np.einsum("bgf,gfk->bk", features[held] - fit["centre"], fit["weights"])
+    return fit_temperature((logits + fit["bias"].sum(axis=0)) / groups, labels[held])

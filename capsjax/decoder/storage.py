@@ -1,0 +1,109 @@
+"""A decoder's folder: settings in JSON, and arrays in a NumPy archive that holds no pickles."""
+
+import dataclasses
+import json
+import shutil
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from flax import traverse_util
+
+import capsjax
+from capsjax.data import Layout
+from capsjax.decoder.faults import Levels
+from capsjax.decoder.parts import Memory, Parts, Training
+from capsjax.errors import InputError
+from capsjax.models.registry import model_settings
+from capsjax.signal import ZScore
+
+FORMAT_VERSION = 1
+_SETTINGS, _ARRAYS = "decoder.json", "arrays.npz"
+_PLAIN = ("rate", "gestures", "names", "window", "hop", "rectify", "temperature", "calibrated")
+_ARRAY_GROUPS: dict[str, Any] = {"z_score": ZScore, "levels": Levels, "memory": Memory}
+_DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile, zlib.error)
+
+
+def check_target(path: Path, overwrite: bool) -> None:
+    """Only an empty folder or, when asked, another decoder is ever replaced."""
+    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+        return
+    if not path.is_dir() or {p.name for p in path.glob("[!.]*")} != {_SETTINGS, _ARRAYS}:
+        raise InputError(f"{path} exists and holds something other than a decoder; choose another.")
+    if not overwrite:
+        raise InputError(f"{path} already holds a decoder; choose another, or ask to --overwrite.")
+
+
+def save(parts: Parts, path: Path, overwrite: bool) -> None:
+    """Written beside `path` and renamed, so that a crash leaves no half of a decoder."""
+    check_target(path, overwrite)
+    path = path.resolve()
+    settings = {
+        "format_version": FORMAT_VERSION,
+        "capsjax": capsjax.__version__,
+        # Every field, so that a later change of a default cannot change a stored decoder.
+        "model": {"name": parts.model["name"], **model_settings(parts.network)},
+        "training": dataclasses.asdict(parts.training),
+        "layout": dataclasses.asdict(parts.layout),
+        **{name: getattr(parts, name) for name in _PLAIN},
+    }
+    tree = {name: getattr(parts, name)._asdict() for name in _ARRAY_GROUPS}
+    arrays = traverse_util.flatten_dict(tree | {"variables": parts.variables}, sep="/")
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
+    partial.mkdir(parents=True)
+    try:
+        (partial / _SETTINGS).write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
+        np.savez(partial / _ARRAYS, mix=parts.mix, **arrays)
+        replaced = path.rename(f"{partial}.old") if path.exists() else None
+        partial.rename(path)
+        if replaced:
+            shutil.rmtree(replaced)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def load(path: Path) -> Parts:
+    if not (path / _SETTINGS).is_file():
+        raise InputError(f"{path} is not a decoder, which is a folder that holds {_SETTINGS}.")
+    try:
+        settings = json.loads((path / _SETTINGS).read_text(encoding="utf-8"))
+        if (version := settings["format_version"]) != FORMAT_VERSION:
+            raise InputError(f"{path} has decoder format {version}, from a newer capsjax; upgrade.")
+        with (path / _ARRAYS).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = traverse_util.unflatten_dict(dict(archive), sep="/")
+        parts = Parts(
+            model={name: _frozen(value) for name, value in settings["model"].items()},
+            training=Training(**settings["training"]),
+            layout=Layout(**{name: _frozen(value) for name, value in settings["layout"].items()}),
+            variables=arrays["variables"],
+            mix=arrays["mix"],
+            **{name: _frozen(settings[name]) for name in _PLAIN},
+            **{name: kind(**arrays[name]) for name, kind in _ARRAY_GROUPS.items()},
+        )
+        _check_agreement(parts)
+    except InputError:
+        raise
+    except (*_DAMAGE, AttributeError) as error:
+        raise InputError(f"The decoder {path} is damaged ({error}); fit it again.") from error
+    return parts
+
+
+def _check_agreement(parts: Parts) -> None:
+    shape = (parts.window, parts.layout.channels)
+    if parts.memory.windows.shape[1:] != shape or parts.hop < 1 or not parts.rate > 0:
+        raise ValueError("its settings do not fit its arrays")
+    drawn = jax.eval_shape(parts.network.init, jax.random.key(0), parts.memory.windows[:1])
+    expected, stored = (
+        {path: leaf.shape for path, leaf in traverse_util.flatten_dict(tree).items()}
+        for tree in (drawn, parts.variables)
+    )
+    if expected != stored or len(parts.names) != len(parts.gestures):
+        raise ValueError("its model does not fit its weights")
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

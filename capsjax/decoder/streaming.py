@@ -1,0 +1,102 @@
+"""Decisions as the samples arrive. `predict` is a stream that is given a whole recording."""
+
+import collections
+import logging
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from capsjax.data.segment import Label
+from capsjax.decoder.faults import FAULTS, find_faults
+from capsjax.decoder.parts import Parts
+from capsjax.decoder.scoring import Scorer
+from capsjax.errors import InputError, listing
+
+log = logging.getLogger(__name__)
+
+
+class Decision(NamedTuple):
+    """`time_s` is the window's end. `gesture` is None where the decision was rejected."""
+
+    time_s: float
+    gesture: Label | None
+    confidence: float
+    bad_channels: tuple[int, ...]  # from 0
+
+
+class Stream:
+    """Holds less than one window of signal between calls."""
+
+    def __init__(self, parts: Parts, scorer: Scorer, vote: int, reject: float) -> None:
+        if vote < 1:
+            raise InputError(f"The vote must be over 1 or more decisions, not {vote}.")
+        if not 0 <= reject <= 1:
+            raise InputError(f"The confidence to reject below must be from 0 to 1, not {reject}.")
+        self._parts, self._scorer, self._reject = parts, scorer, reject
+        self._recent: collections.deque[np.ndarray] = collections.deque(maxlen=vote)
+        self._held = np.empty((0, parts.layout.channels), np.float32)
+        self._seen = 0
+        self._next_end = parts.window
+        self._named = np.zeros(parts.layout.channels, bool)
+
+    def push(self, samples: ArrayLike) -> list[Decision]:
+        """Takes one sample or a (time, channels) chunk, and returns the decisions it completes."""
+        window = self._parts.window
+        chunk = as_signal(samples, self._parts.layout.channels)
+        signal = np.concatenate([self._held, chunk])
+        self._seen += len(chunk)
+        decisions = []
+        while self._next_end <= self._seen:
+            end = len(signal) - (self._seen - self._next_end)
+            decisions.append(self._decide(signal[end - window : end]))
+            self._next_end += self._parts.hop
+        self._held = signal[max(len(signal) - window + 1, 0) :].copy()
+        return decisions
+
+    def _decide(self, window: Float[np.ndarray, "time channels"]) -> Decision:
+        parts = self._parts
+        time_s = self._next_end / parts.rate
+        faults = find_faults(window, parts.levels) * ~parts.ignored
+        dead = faults > 0
+        bad = tuple(np.flatnonzero(dead).tolist())
+        if bad:
+            self._name(faults, time_s)
+        if (dead | parts.ignored).all() or not np.isfinite(own := self._scorer(window, dead)).all():
+            self._recent.clear()
+            return Decision(time_s, None, 0.0, bad)
+        self._recent.append(own)
+        recent = np.array(self._recent)
+        mean = recent.mean(axis=0)
+        votes = np.bincount(recent.argmax(axis=1), minlength=len(mean))
+        winner = np.argmax(votes + mean / 2)  # the mean only breaks ties
+        gesture = parts.gestures[winner] if mean[winner] >= self._reject else None
+        return Decision(time_s, gesture, float(mean[winner]), bad)
+
+    def _name(self, faults: np.ndarray, time_s: float) -> None:
+        """Each channel once, since a loose contact comes and goes many times a second."""
+        if len(new := np.flatnonzero((faults > 0) & ~self._named)):
+            self._named[new] = True
+            found = listing(f"channel {c + 1} is {FAULTS[faults[c]]}" for c in new)
+            outcome = "no decision is possible" if faults.all() else "decoding from the others"
+            log.warning("At %.2f s, %s; %s.", time_s, found, outcome)
+
+
+def as_signal(
+    samples: ArrayLike, channels: int | None = None
+) -> Float[np.ndarray, "time channels"]:
+    """A caller's array as float32, refused unless it has a row per sample."""
+    try:
+        with np.errstate(over="ignore"):
+            signal = np.asarray(samples, np.float32)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The signal is not an array of numbers ({error}).") from error
+    if channels and signal.shape in ((channels,), (0,)):
+        signal = signal.reshape(-1, channels)
+    if signal.ndim != 2 or signal.shape[1] != (channels or max(signal.shape[1], 1)):
+        raise InputError(
+            f"The signal has shape {signal.shape}, but should have a row per sample and"
+            f" {channels or 'one or more'} channels as columns."
+        )
+    return signal

@@ -1,0 +1,73 @@
+"""CovCaps: multi-band covariance features under a capsule head."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from flax import linen as nn
+from jaxtyping import Array, Float, Int
+
+from capsjax import ops
+from capsjax.errors import InputError
+from capsjax.models.discriminants import CovarianceLDA
+from capsjax.models.layers import ClassCapsules
+
+
+class CovCaps(CovarianceLDA):
+    """A class's score is its capsule's length plus a share of its LDA log-likelihood.
+
+    The capsules train alone: on the windows that it was fitted to, the LDA is so sure that they
+    would have nothing left to learn.
+    """
+
+    shrinkage: float = 0.3
+    band_edges: tuple[float, ...] = (0.03, 0.2, 0.45, 1.0)
+    primary_capsules: int = 16
+    primary_dim: int = 4
+    class_dim: int = 8
+    routing_rounds: int = 2
+    dropout: float = 0.3
+    linear_share: float = 0.02
+
+    def decide(
+        self,
+        features: Float[Array, "batch groups size"],
+        logits: Float[Array, "batch classes"],
+        train: bool,
+    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        sizes = (self.primary_capsules, self.primary_dim, self.class_dim)
+        if not 0 <= self.dropout < 1 or min(sizes) < 1:
+            raise InputError("CovCaps needs a dropout below 1 and capsule sizes of 1 or more.")
+        features = self._steadiest(features)
+        if train:
+            features = ops.dropout(self.make_rng("dropout"), features, float(self.dropout))
+        hidden = nn.Dense(self.primary_capsules * self.primary_dim, name="primary")(features / 4)
+        primary = ops.squash(nn.gelu(hidden).reshape(len(hidden), -1, self.primary_dim))
+        capsules, couplings = ClassCapsules(
+            self.classes,
+            self.class_dim,
+            "agreement",
+            self.routing_rounds,
+            "sabour",
+            name="capsules",
+        )(primary)
+        scores = ops.length(capsules)
+        if not train:
+            scores = scores + self.linear_share * (logits - logits.max(axis=1, keepdims=True))
+        return scores, {"primary": primary, "capsules": capsules, "couplings": couplings}
+
+    def _steadiest(self, features: Float[Array, "batch groups size"]) -> Float[Array, "batch kept"]:
+        """The covariance over all bands, and only the power in each.
+
+        A narrow band of a short window is noisy. The LDA averages that out; capsules memorise it.
+        """
+        count = len(self.band_edges) if len(self.band_edges) > 2 else 1
+        bands = features.reshape(*features.shape[:2], count, -1)
+        rows, columns = np.triu_indices(math.isqrt(2 * bands.shape[-1]))
+        kept = (bands[:, :, 0], bands[:, :, 1:, np.flatnonzero(rows == columns)])
+        return jnp.concatenate([part.reshape(len(features), -1) for part in kept], axis=1)
+
+    def loss(
+        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
+    ) -> Float[Array, "batch"]:
+        return ops.margin_loss(scores, labels)

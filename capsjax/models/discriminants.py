@@ -1,0 +1,161 @@
+"""Models whose features and linear read-out are fitted in closed form, without gradients."""
+
+import abc
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import linen as nn
+from jaxtyping import Array, Float, Int
+
+from capsjax import ops
+from capsjax.errors import InputError
+from capsjax.models.base import Classifier
+from capsjax.signal import hudgins
+
+FITTED = "fitted"  # the collection of variables that no gradient moves
+
+_TOP_HZ = 500.0  # surface EMG has next to no power above this
+
+
+class Discriminant(Classifier):
+    """Features in groups, and the mean of one shrinkage LDA per group.
+
+    The trainer fits these first and computes each window's features once. It then runs the model
+    with `encoded` set, on "windows" that are one row of features.
+    """
+
+    shrinkage: float = 0.3
+    encoded: bool = False
+
+    @abc.abstractmethod
+    def fit_encoder(self, windows: Float[Array, "batch time channels"]) -> Array:
+        """What `encode` needs to know of the training windows."""
+
+    @abc.abstractmethod
+    def encode(
+        self, encoder: Array, windows: Float[Array, "batch time channels"]
+    ) -> Float[Array, "batch groups size"]: ...
+
+    @nn.nowrap
+    def fit_readout(
+        self,
+        features: Float[np.ndarray, "examples groups size"],
+        labels: Int[np.ndarray, "examples"],
+        prior: Float[np.ndarray, "groups size size"] | None = None,
+    ) -> dict[str, np.ndarray]:
+        """`prior` is an earlier fit's covariance within classes, and counts for a half."""
+        if not 0 < self.shrinkage <= 1:
+            raise InputError(f"Shrinkage must be above 0 and at most 1, not {self.shrinkage}.")
+        centre = features.mean(axis=0, dtype=np.float64)
+        groups = []
+        for group in range(len(centre)):
+            centred = features[:, group] - centre[group]
+            means, within = ops.class_statistics(centred, labels, self.classes)
+            within = within if prior is None else (within + prior[group]) / 2
+            groups.append((*ops.discriminant(means, within, labels, float(self.shrinkage)), within))
+        weights, bias, within = map(np.stack, zip(*groups, strict=True))
+        fitted = {"centre": centre, "weights": weights, "bias": bias, "within": within}
+        fitted["spread"] = np.sqrt(np.einsum("gii->gi", within).mean() + 1e-9)
+        return {name: np.asarray(value, np.float32) for name, value in fitted.items()}
+
+    @nn.compact
+    def __call__(
+        self, windows: Float[Array, "batch time channels"], *, train: bool = False
+    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        fitted = self.variable(FITTED, "statistics", self._unfitted, windows).value
+        features = windows if self.encoded else self.encode(fitted["encoder"], windows)
+        centred = features.reshape(len(windows), *fitted["centre"].shape) - fitted["centre"][None]
+        logits = jnp.einsum("bgf,gfk->bk", centred, fitted["weights"]) / len(fitted["bias"])
+        logits = logits + fitted["bias"].mean(axis=0, keepdims=True)
+        return self.decide(centred / fitted["spread"], logits, train)
+
+    def decide(
+        self,
+        features: Float[Array, "batch groups size"],
+        logits: Float[Array, "batch classes"],
+        train: bool,
+    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        """Where a subclass adds trained layers."""
+        return logits, {"features": features}
+
+    def loss(
+        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
+    ) -> Float[Array, "batch"]:
+        return optax.softmax_cross_entropy(scores, jax.nn.one_hot(labels, self.classes))
+
+    def _unfitted(self, windows: Float[Array, "batch time channels"]) -> dict[str, Any]:
+        encoder = self.fit_encoder(windows)
+        _, groups, size = self.encode(encoder, windows).shape
+        return {
+            "encoder": encoder,
+            "centre": jnp.zeros((groups, size)),
+            "weights": jnp.zeros((groups, size, self.classes)),
+            "bias": jnp.zeros((groups, self.classes)),
+            "within": jnp.zeros((groups, size, size)),
+            "spread": jnp.ones(()),
+        }
+
+
+class TimeDomainLDA(Discriminant):
+    """Hudgins' features, each scaled to unit variance."""
+
+    shrinkage: float = 1e-3
+
+    @nn.nowrap
+    def fit_encoder(self, windows: Float[Array, "batch time channels"]) -> Array:
+        deviation = hudgins(windows).std(axis=0)
+        return jnp.where(deviation == 0, 0, 1 / deviation)
+
+    @nn.nowrap
+    def encode(
+        self, encoder: Array, windows: Float[Array, "batch time channels"]
+    ) -> Float[Array, "batch groups size"]:
+        return (hudgins(windows) * encoder[None]).reshape(len(windows), 1, -1)
+
+
+class CovarianceLDA(Discriminant):
+    """The logarithm of the whitened channel covariance, over all bands and then in each.
+
+    Attributes:
+        band_edges: Fractions of 500 Hz, or of the Nyquist frequency where that is lower.
+        group_channels: Covariances are taken within runs of at most this many channels, so that
+            the features grow with the channel count and not with its square.
+    """
+
+    shrinkage: float = 0.1
+    band_edges: tuple[float, ...] = (0.03, 1.0)
+    group_channels: int = 16
+
+    @nn.nowrap
+    def fit_encoder(self, windows: Float[Array, "batch time channels"]) -> Array:
+        return ops.fit_whitener(self._covariances(windows))
+
+    @nn.nowrap
+    def encode(
+        self, encoder: Array, windows: Float[Array, "batch time channels"]
+    ) -> Float[Array, "batch groups size"]:
+        vectors = ops.tangent_vectors(self._covariances(windows), encoder)
+        return vectors.reshape(*vectors.shape[:2], -1)
+
+    @nn.nowrap
+    def _covariances(
+        self, windows: Float[Array, "batch time channels"]
+    ) -> Float[Array, "batch groups bands c c"]:
+        edges = self.band_edges
+        if len(edges) < 2 or min(np.diff(edges)) <= 0 or self.group_channels < 1:
+            raise InputError("band_edges needs two or more rising numbers, and group_channels 1+.")
+        channels = windows.shape[-1]
+        count = math.ceil(channels / self.group_channels)
+        size = math.ceil(channels / count)
+        # Equal in size, so they overlap a little where the count does not divide the channels.
+        firsts = np.linspace(0, channels - size, count).round().astype(int)
+        groups = jnp.stack([windows[..., first : first + size] for first in firsts], axis=1)
+        top = min(2 * _TOP_HZ / self.rate, 1.0)
+        bands = ops.band_covariances(groups, [float(edge * top) for edge in edges])
+        if len(edges) == 2:
+            return bands
+        return jnp.concatenate([bands.sum(axis=2, keepdims=True), bands], axis=2)

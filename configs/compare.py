@@ -1,0 +1,34 @@
+"""Any list of models on any data, with 200 ms windows, a 50 ms hop and no voting.
+
+    python launch/train.py --config=configs/compare.py:data=3dc
+    python launch/train.py --config=configs/compare.py:data=db5,protocol=loso
+    python launch/train.py --config=configs/compare.py --config.models=covcaps,dilated_eff_caps
+
+`protocol` is `within` (a model per subject), `loso` (leave one subject out) or `calibration`. The
+default models take a few minutes for ten subjects on two cores; see docs/covcaps.md.
+"""
+
+import dataclasses
+
+from ml_collections import ConfigDict
+
+from capsjax.config import base_config, load_config, parse_arguments
+from capsjax.decoder.parts import Training
+from capsjax.models.registry import build_model, model_settings
+
+
+def get_config(arguments: str = "") -> ConfigDict:
+    chosen = parse_arguments(arguments, data="3dc", size="cpu", protocol="within")
+    config = base_config("compare", chosen["data"], chosen["size"])
+    config.protocol = chosen["protocol"]
+    config.models = ("covcaps", "lda_td", "lda_cov")
+    config.preprocess = dict(transient_ms=0.0, window_ms=200.0, hop_ms=50.0, rectify=True)
+    config.settings = {name: model_settings(build_model(name, 2)) for name in config.models}
+    config.train = dataclasses.asdict(Training())
+
+    # `size` and `rectify` concern only the networks that read the signal itself.
+    paper = load_config(f"db2_top5:size={config.size}")
+    network = {field: value for field, value in paper.model.items() if field != "name"}
+    config.settings.update(dilated_eff_caps=dict(network), eff_caps=dict(network))
+    config.train_on_signal = {field: paper.train[field] for field in config.train}
+    return config

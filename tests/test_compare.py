@@ -1,0 +1,59 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+from capsjax import InputError
+from capsjax import decoder as api
+from capsjax.config import load_config
+from capsjax.studies import compare, run_study, summarise
+from capsjax.studies.subjects import load_subjects
+
+
+def small(protocol="within", **overrides):
+    config = load_config(f"compare:data=simulated,protocol={protocol}", overrides)
+    config.data.simulation.update(subjects=2, gestures=3, channels=6, rate=200.0, hold_ms=1000.0)
+    config.settings.dilated_eff_caps.filters = (2, 2)
+    config.train.steps = config.train_on_signal.steps = 20
+    return config
+
+
+@pytest.mark.slow
+def test_exported_decoders_score_what_the_study_reports(tmp_path):
+    config = small(models="covcaps,lda_td,dilated_eff_caps")
+    results = run_study(config, tmp_path)
+    config.export = True  # a finished run can still export
+    assert run_study(config, tmp_path).equals(results)
+    assert "simulated data" in summarise(config, results)
+    subject = load_subjects(config)[0][1]
+    rows = results[results.subject == subject.label]
+    assert list(rows.model) == list(config.models)
+    for row in rows.itertuples():
+        decoder = api.load(tmp_path / "decoders" / row.model / f"subject_{subject.label}")
+        right = [d.gesture == s.gesture for s in subject.test for d in decoder.predict(s.signal)]
+        assert (len(right), np.mean(right)) == (row.windows, pytest.approx(row.accuracy))
+
+
+def test_the_calibration_curve_starts_from_leave_one_subject_out(tmp_path):
+    unseen = run_study(small("loso", models="lda_cov"), tmp_path / "loso")
+    curve = run_study(small("calibration", models="lda_cov"), tmp_path / "curve")
+    assert list(curve.accuracy[curve.repetitions == 0]) == list(unseen.accuracy)
+    points = curve.groupby(["pretrained", "repetitions"]).accuracy.mean()
+    assert len(points) == 9 and points[True, 4] > points[True, 0]
+
+
+def test_an_unseen_subjects_labels_never_reach_its_model(tmp_path, monkeypatch):
+    config = small("loso", models="lda_cov")
+    honest = run_study(config, tmp_path / "honest")
+    (first, second), windowing = load_subjects(config)
+    wrong = [dataclasses.replace(s, gesture=s.gesture % 3 + 1) for s in first.train]
+    subjects = [dataclasses.replace(first, train=wrong), second]
+    monkeypatch.setattr(compare, "load_subjects", lambda config: (subjects, windowing))
+    assert list(run_study(config, tmp_path / "wrong").accuracy == honest.accuracy) == [True, False]
+
+
+def test_unknown_names_are_refused(tmp_path):
+    with pytest.raises(InputError, match="did you mean 'covcaps'"):
+        run_study(small(models="covcap"), tmp_path)
+    with pytest.raises(InputError, match="no protocol"):
+        run_study(small("cross"), tmp_path)

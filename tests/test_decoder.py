@@ -1,0 +1,250 @@
+import io
+import itertools
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+
+from capsjax import InputError
+from capsjax import decoder as api
+from capsjax.cli import main
+from capsjax.decoder.alignment import Turn, turn_matrix
+from capsjax.decoder.confidence import fit_temperature, probabilities
+
+RATE = 200
+MUSCLES = {"rest": {}, "fist": {0: 6, 1: 3}, "open": {2: 7, 5: 2}, "point": {3: 4, 6: 6}}
+PATTERN = "{gesture}_{repetition}.csv"
+
+
+def record(gesture, seed, seconds=2.0, electrodes=None):
+    """Simulated: muscles at places round a ring of eight, picked up by the electrodes near them."""
+    random = np.random.default_rng([seed, list(MUSCLES).index(gesture)])
+    electrodes = np.arange(8) if electrodes is None else electrodes
+    signal = random.normal(size=(int(seconds * RATE), 8))
+    for place, effort in MUSCLES[gesture].items():
+        reach = np.exp(2 * (np.cos((electrodes - place) * np.pi / 4) - 1))
+        signal += effort * random.normal(size=(len(signal), 1)) * reach
+    return signal.astype("f")
+
+
+def accuracy(decoder, change=lambda signal: signal, **how):
+    decided = [(d, g) for g in MUSCLES for d in decoder.predict(change(record(g, 9, **how)))]
+    return np.mean([decision.gesture == gesture for decision, gesture in decided])
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("files")
+    for gesture, repetition in itertools.product(MUSCLES, range(3)):
+        np.savetxt(
+            folder / f"{gesture}_{repetition}.csv", record(gesture, repetition), delimiter=","
+        )
+    return folder
+
+
+@pytest.fixture(scope="module")
+def saved(files, tmp_path_factory):
+    out = tmp_path_factory.mktemp("decoder")
+    assert main(["fit", str(files), "--rate=200", "--pattern", PATTERN, "--out", str(out)]) == 0
+    return out
+
+
+@pytest.fixture(scope="module")
+def decoder(saved):
+    return api.load(saved)
+
+
+def test_a_decoder_decodes_and_survives_saving(decoder, tmp_path):
+    assert accuracy(decoder) > 0.97
+    decoder.save(tmp_path / "copy")
+    signal = record("fist", 5)
+    decisions = decoder.predict(signal)
+    assert api.load(tmp_path / "copy").predict(signal) == decisions
+    assert [d.time_s for d in decisions] == pytest.approx(np.arange(0.2, 2.01, 0.05))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_chunks_give_predicts_decisions_and_none_looks_ahead(decoder, seed):
+    signal = np.concatenate([record(gesture, seed, 0.5) for gesture in MUSCLES])
+    signal[100:220, 3] = np.nan
+    cuts = np.sort(np.random.default_rng(seed).integers(0, len(signal), 10**seed))
+    stream = decoder.stream(vote=3, reject=0.6)
+    streamed = [d for chunk in np.split(signal, cuts) for d in stream.push(chunk)]
+    assert streamed == decoder.predict(signal, vote=3, reject=0.6)
+    assert streamed[:12] == decoder.predict(signal[:150], vote=3, reject=0.6)
+
+
+def test_voting_delays_a_change_and_rejection_withholds_doubt(decoder):
+    signal = np.concatenate([record("fist", 7, 1), record("open", 7, 1)])
+    plain, voted = ([d.gesture for d in decoder.predict(signal, vote=n)] for n in (1, 5))
+    assert voted.index("open") == plain.index("open") + 2
+    wary = decoder.predict(signal, vote=5, reject=0.8)
+    assert {d.gesture for d in wary} == {"fist", None, "open"}
+    assert all((d.gesture is None) == (d.confidence < 0.8) for d in wary)
+
+
+@pytest.mark.parametrize(
+    ("fault", "spoil"),
+    [
+        ("flat", lambda x: 0 * x),
+        ("flat", lambda x: 0 * x + 127),
+        ("NaN", lambda x: np.nan * x),
+        ("saturated", lambda x: np.clip(1e3 * x, -128, 127)),
+    ],
+)
+def test_bad_channels_are_named_and_decoded_around(decoder, caplog, fault, spoil):
+    def change(signal):
+        signal[:, [0, 6]] = spoil(signal[:, [0, 6]])
+        return signal
+
+    assert accuracy(decoder, change) > 0.95
+    assert f"channel 1 is {fault}, channel 7 is {fault}" in caplog.text
+
+
+def test_one_missing_sample_is_bridged_and_no_signal_is_no_decision(decoder):
+    signal = record("open", 4)
+    signal[50, 2] = np.inf
+    assert {(d.gesture, d.bad_channels) for d in decoder.predict(signal)} == {("open", ())}
+    assert {(d.gesture, d.confidence) for d in decoder.predict(np.zeros((80, 8)))} == {(None, 0)}
+
+
+@pytest.mark.parametrize("turn", [Turn(2), Turn(-1.5), Turn(3, mirrored=True)])
+def test_adapt_finds_the_turn_even_amid_much_rest(decoder, turn, tmp_path):
+    moved = {"electrodes": turn.electrodes + (-1 if turn.mirrored else 1) * np.arange(8)}
+    signals = [record(g, 4, 20 if g == "rest" else 2, **moved) for g in MUSCLES]
+    adapted, found = decoder.adapt(*signals)
+    assert found.turns[0].mirrored == turn.mirrored
+    assert found.turns[0].electrodes == pytest.approx(turn.electrodes, abs=0.25)
+    adapted.save(tmp_path)
+    adapted = api.load(tmp_path)
+    assert accuracy(decoder, **moved) < 0.8 and accuracy(adapted, **moved) > 0.95
+    assert accuracy(adapted, lambda x: x * (np.arange(8) != 1), **moved) > 0.95
+    back, _ = adapted.adapt(*(record(g, 5) for g in MUSCLES))
+    assert accuracy(back) > 0.97
+
+
+@pytest.mark.parametrize(
+    ("seconds", "message"),
+    [
+        (dict.fromkeys(MUSCLES, 3), "sits as it did"),
+        (dict.fromkeys(MUSCLES, 0.5), "too short"),
+        ({"rest": 30, "fist": 1}, "nearly all rest"),
+        ({"fist": 10}, "decoder is unchanged|sits as it did"),
+    ],
+)
+def test_adapt_leaves_the_decoder_alone(decoder, seconds, message):
+    adapted, found = decoder.adapt(*(record(g, 4, length) for g, length in seconds.items()))
+    assert adapted is decoder and not found.changed
+    assert any(part in found.message for part in message.split("|"))
+
+
+@pytest.mark.parametrize("size", [7, 8])
+def test_turns_are_orthogonal_and_whole_ones_are_rolls(size):
+    ring, x = [range(size)], np.arange(size)
+    np.testing.assert_allclose(turn_matrix(ring, [Turn(2)], size) @ x, np.roll(x, 2), atol=1e-9)
+    matrix = turn_matrix(ring, [Turn(0.3, True)], size)
+    np.testing.assert_allclose(matrix @ matrix.T, np.eye(size), atol=1e-9)
+
+
+def test_calibrate_learns_a_shuffled_armband(decoder):
+    moved = {"electrodes": np.array([3, 6, 0, 5, 2, 7, 1, 4])}
+    tuned = decoder.calibrate([record(g, 4, **moved) for g in MUSCLES], list(MUSCLES))
+    assert accuracy(decoder, **moved) < 0.8 and accuracy(tuned, **moved) > 0.95
+    with pytest.raises(InputError, match="does not know gesture wave"):
+        decoder.calibrate([record("fist", 1)], ["wave"])
+
+
+def test_calibrate_keeps_the_gestures_that_it_is_not_shown():
+    signals = [record(g, r) for g in MUSCLES for r in range(2)]
+    decoder = api.fit(signals, np.repeat(list(MUSCLES), 2), RATE, model="lda_cov")
+    assert accuracy(decoder.calibrate([record("fist", 4)], ["fist"])) > 0.97
+
+
+def test_fit_takes_one_long_array_and_ignores_a_dead_channel(caplog):
+    order = [*MUSCLES, *MUSCLES]
+    signal = np.concatenate([record(g, seed) for seed, g in enumerate(order)])
+    signal[:, 4] = np.nan
+    decoder = api.fit(signal, np.repeat(order, 400), RATE, model="lda_cov")
+    assert "Channel 5 is NaN" in caplog.text
+    assert list(decoder.held_out.accuracy) == ["1", "2"]
+    assert accuracy(decoder) > 0.97
+
+
+def test_held_out_accuracy_is_chance_on_meaningless_labels():
+    signals = [record("rest", seed) for seed in range(12)]
+    decoder = api.fit(signals, [0, 1, 2] * 4, RATE, model="lda_cov")
+    assert np.mean(list(decoder.held_out.accuracy.values())) < 0.45
+    assert np.mean([d.confidence for d in decoder.predict(record("rest", 99))]) < 0.5
+
+
+def test_the_temperature_undoes_overconfidence():
+    random = np.random.default_rng(0)
+    logits = 2 * random.normal(size=(5000, 4))
+    labels = (logits + random.gumbel(size=logits.shape)).argmax(axis=1)
+    assert fit_temperature(7 * logits, labels) == pytest.approx(7, rel=0.1)
+    np.testing.assert_allclose(probabilities(np.log([1.0, 9.0]), 2.0), [0.25, 0.75])
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: (path / "decoder.json").unlink(), "not a decoder"),
+        (lambda path: (path / "arrays.npz").write_bytes(b"PK\3\4cut"), "damaged"),
+        (lambda path: np.savez(path / "arrays.npz", mix=np.array([{}])), "damaged"),
+        ({"format_version": 2}, "newer capsjax"),
+        ({"gestures": ["a"]}, "does not fit"),
+    ],
+)
+def test_a_damaged_decoder_is_refused(saved, tmp_path, damage, message):
+    path = shutil.copytree(saved, tmp_path / "copy")
+    if isinstance(damage, dict):
+        settings = json.loads((path / "decoder.json").read_text())
+        (path / "decoder.json").write_text(json.dumps(settings | damage))
+    else:
+        damage(path)
+    with pytest.raises(InputError, match=message):
+        api.load(path)
+
+
+def test_saving_replaces_only_a_decoder_and_only_when_asked(decoder, tmp_path):
+    decoder.save(tmp_path)
+    with pytest.raises(InputError, match="already holds"):
+        decoder.save(tmp_path)
+    decoder.save(tmp_path, overwrite=True)
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="something other"):
+        decoder.save(tmp_path, overwrite=True)
+
+
+def test_the_stream_command_agrees_with_predict(saved, files, capsys, monkeypatch):
+    file = files / "open_1.csv"
+    assert main(["predict", str(saved), str(file)]) == 0
+    header, *predicted = capsys.readouterr().out.splitlines()
+    assert header == "file,time_s,gesture,confidence" and len(predicted) == 37
+    rows = [f"{n};{row}" for n, row in enumerate(file.read_text().replace(",", ";").splitlines())]
+    text = "\n".join(["t;a;b;c;d;e;f;g;h", *rows]).replace(".", ",")
+    for flags, status in (([], 2), (["--columns=2-9"], 0)):
+        capsys.readouterr()
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+        assert main(["stream", str(saved), *flags]) == status
+    assert [f"{file},{row}" for row in capsys.readouterr().out.splitlines()[1:]] == predicted
+
+
+def test_the_other_commands(saved, files, tmp_path, capsys):
+    np.save(tmp_path / "turned.npy", np.roll(np.concatenate([record(g, 4) for g in MUSCLES]), 1, 1))
+    np.save(tmp_path / "narrow.npy", record("fist", 0)[:, :6])
+    labelled = f"{files} --rate=200 --pattern={PATTERN}"
+    for command, status, said in [
+        (f"inspect {labelled}", 0, "gesture fist: repetitions 0, 1, 2; 3 recording(s) of 2.00"),
+        (f"inspect {tmp_path}/narrow.npy", 0, "6 channels, 400 samples"),
+        (f"adapt {saved} {tmp_path}/turned.npy --out={tmp_path}/a", 0, "turned by -1 electrodes"),
+        (f"fit {labelled} --model=lda_td --out={tmp_path}/b", 0, "by held-out repetition"),
+        (f"calibrate {tmp_path}/b {labelled} --out={tmp_path}/c", 0, "Tuned on 12 recordings"),
+        (f"fit {labelled} --out={tmp_path}/b", 2, "already holds a decoder"),
+        (f"predict {saved} {tmp_path}/narrow.npy", 2, "6 "),
+        (f"predict {saved} {tmp_path}/turned.npy --rate=1000", 2, "fitted at 200 Hz"),
+    ]:
+        assert main(command.split()) == status, command
+        assert said in capsys.readouterr()[status // 2], command
