@@ -22,21 +22,25 @@ def labelled(seed, channels=4, classes=3, each=40, window=20):
 def test_band_covariances_equal_scipys_cross_spectrum(samples):
     x = np.random.default_rng(0).normal(size=(samples, 3)).astype("f") + 5
     f, density = scipy.signal.csd(x.T[:, None], x.T[None], 2, "boxcar", samples, scaling="spectrum")
-    expected = [
-        density[..., (f >= a) & (f < b)].sum(-1).real for a, b in [(0.11, 0.42), (0.42, 0.9)]
-    ]
+    expected = [density[..., (f >= a) & (f < b)].sum(-1) for a, b in [(0.11, 0.42), (0.42, 0.9)]]
     found = ops.band_covariances(jax.numpy.asarray(x), [0.11, 0.42, 0.9])
-    np.testing.assert_allclose(found, expected * (0.97 + 0.03 * np.eye(3)), atol=1e-5)
+    np.testing.assert_allclose(
+        found, np.array(expected) * (1 - 0.75 / samples * (1 - np.eye(3))), atol=1e-5
+    )
 
 
-def test_tangent_vectors_equal_scipys_logarithm_in_any_units():
+@pytest.mark.parametrize("lag", [0, 1j])
+def test_tangent_vectors_equal_scipys_logarithm_in_any_units(lag):
     x = np.random.default_rng(0).normal(size=(9, 30, 4)) @ np.triu(np.ones((4, 4)))
-    covariances = jax.numpy.asarray(x.mT @ x)
+    x = x + lag * np.roll(x, (1, 1), (1, 2))
+    covariances = jax.numpy.asarray(x.conj().mT @ x)
     whitener = ops.fit_whitener(covariances)
     vectors = ops.tangent_vectors(covariances, whitener)
     for vector, covariance in zip(vectors, covariances, strict=True):
-        expected = scipy.linalg.logm(whitener @ covariance @ whitener.T + 0.03 * np.eye(4))
-        np.testing.assert_allclose(vector[0], expected[0, 0], atol=1e-4)
+        expected = scipy.linalg.logm(
+            np.complex128(whitener @ covariance @ whitener.conj().T) + 0.003 * np.eye(4)
+        )
+        np.testing.assert_allclose(vector[0], expected[0, 0].real, atol=1e-4)
         np.testing.assert_allclose(np.linalg.norm(vector), np.linalg.norm(expected), rtol=1e-4)
     assert np.abs(vectors.mean(axis=0)).max() < 0.1
     volts = 1e-12 * covariances
@@ -92,4 +96,4 @@ def test_size_grows_linearly_with_the_channels():
         shapes = jax.eval_shape(build_model("covcaps", 8).init, jax.random.key(0), silence)
         return sum(leaf.size for leaf in jax.tree.leaves(shapes))
 
-    assert size(128) <= 8 * size(16) < 3e6
+    assert size(128) <= 8 * size(16) < 1e7

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 from capsjax import decoder as api
 from capsjax.analysis.tables import as_text
 from capsjax.commands.lines import read_samples
-from capsjax.commands.recordings import named_files, one_subject, reading
+from capsjax.commands.recordings import one_subject, reading
 from capsjax.data import Layout
-from capsjax.data.own import read_signal
+from capsjax.data.files import SourceFile
+from capsjax.data.own import read_signal, signal_files
 from capsjax.decoder.storage import check_target
 from capsjax.errors import InputError
 
@@ -43,7 +44,7 @@ def fit(flags: Namespace) -> None:
 def predict(flags: Namespace) -> None:
     decoder = api.load(flags.decoder)
     how, writer = reading(flags, decoder.rate), csv.writer(sys.stdout, lineterminator="\n")
-    for number, file in enumerate(named_files(flags)):
+    for number, file in enumerate(_files(flags)):
         samples = read_signal(file, how, decoder.channels).samples
         decisions = decoder.predict(samples, vote=flags.vote, reject=flags.reject)
         if not number:
@@ -73,7 +74,7 @@ def adapt(flags: Namespace) -> None:
     check_target(flags.out, flags.overwrite)
     decoder = api.load(flags.decoder)
     how = reading(flags, decoder.rate)
-    signals = [read_signal(file, how, decoder.channels).samples for file in named_files(flags)]
+    signals = [read_signal(file, how, decoder.channels).samples for file in _files(flags)]
     adapted, found = decoder.adapt(*signals)
     _save(adapted, flags)
     print(found.message)
@@ -86,6 +87,10 @@ def calibrate(flags: Namespace) -> None:
     signals, gestures = [s.signal for s in segments], [s.gesture for s in segments]
     _save(decoder.calibrate(signals, gestures, seed=flags.seed), flags)
     print(f"Tuned on {len(segments)} recordings of {len(set(gestures))} gestures.")
+
+
+def _files(flags: Namespace) -> list[SourceFile]:
+    return [file for path in flags.files for file in signal_files(path)]
 
 
 def _layout(channels: int, rings: int) -> Layout:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from capsjax.commands.recordings import named_files, reading
+from capsjax.commands.recordings import reading
 from capsjax.data import Segment
-from capsjax.data.own import read_segments, read_signal
+from capsjax.data.own import read_segments, read_signal, signal_files
 from capsjax.data.segment import sort_labels
 from capsjax.decoder.faults import fit_levels, lasting_faults
 from capsjax.errors import InputError, listing
@@ -47,7 +47,7 @@ def _describe_subject(segments: Sequence[Segment]) -> None:
 
 
 def _describe_files(flags: Namespace) -> None:
-    files = list(named_files(Namespace(files=[flags.path])))
+    files = signal_files(flags.path)
     for file in files[:_FILES_SHOWN]:
         try:
             signal = read_signal(file, reading(flags))

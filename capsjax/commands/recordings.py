@@ -2,11 +2,9 @@
 
 import dataclasses
 from argparse import Namespace
-from collections.abc import Iterator
 
 from capsjax.data import Segment
-from capsjax.data.files import SourceFile
-from capsjax.data.own import Reading, read_segments, signal_files
+from capsjax.data.own import Reading, read_segments
 from capsjax.data.segment import sort_labels
 from capsjax.errors import InputError, listing
 
@@ -21,13 +19,6 @@ def reading(flags: Namespace, rate: float = 0.0) -> Reading:
         )
     given["rate"] = rate or flags.rate
     return Reading(**{name: value for name, value in given.items() if value})
-
-
-def named_files(flags: Namespace) -> Iterator[SourceFile]:
-    for path in flags.files:
-        if not (files := signal_files(path)):
-            raise InputError(f"{path} holds no recordings; name text, .npy, .npz or .mat files.")
-        yield from files
 
 
 def one_subject(flags: Namespace, rate: float = 0.0, channels: int | None = None) -> list[Segment]:

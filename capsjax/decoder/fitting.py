@@ -15,11 +15,10 @@ from capsjax.decoder.confidence import fit_temperature
 from capsjax.decoder.faults import bridged, fit_levels, lasting_faults
 from capsjax.decoder.held_out import HeldOut, held_out_report
 from capsjax.decoder.parts import Memory, Parts, Training, remember
-from capsjax.decoder.scoring import score
 from capsjax.errors import InputError, listing
 from capsjax.signal import fit_z_score, window_starts
 from capsjax.training import Cohort, Member, Windows
-from capsjax.training.step import Variables
+from capsjax.training.step import Variables, score
 
 _MOST_FOLDS = 5
 

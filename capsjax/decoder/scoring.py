@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from capsjax.decoder.confidence import fit_temperature, probabilities
 from capsjax.decoder.faults import bridged
@@ -13,8 +13,9 @@ from capsjax.decoder.parts import Parts
 from capsjax.models import Classifier
 from capsjax.models.covcaps import CovCaps
 from capsjax.models.discriminants import FITTED, CovarianceLDA
+from capsjax.models.registry import model_settings
 from capsjax.training import Windows, encoding
-from capsjax.training.step import Variables
+from capsjax.training.step import Variables, score
 
 _KEPT_FALLBACKS = 8
 
@@ -52,18 +53,10 @@ class Scorer:
         return probabilities(scores, reader.temperature)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def score(
-    model: Classifier, variables: Variables, windows: Float[Array, "batch time channels"]
-) -> Float[Array, "batch classes"]:
-    return model.apply(variables, windows)[0]
-
-
 def _refit(parts: Parts, dead: tuple[bool, ...]) -> _Reader:
     """CovCaps' linear half, fitted to the remembered windows as the live electrodes see them."""
-    model = CovarianceLDA(
-        len(parts.gestures), parts.rate, shrinkage=CovCaps.shrinkage, band_edges=CovCaps.band_edges
-    )
+    linear = {name: getattr(CovCaps, name) for name in model_settings(CovarianceLDA(2))}
+    model = CovarianceLDA(len(parts.gestures), parts.rate, **linear)
     # Zeroed rather than dropped, so that every set of dead channels runs one compiled program.
     to_live = np.linalg.pinv(parts.mix).T * ~np.array(dead)
     memory = parts.memory._replace(windows=parts.memory.windows @ to_live.astype(np.float32))

@@ -3,7 +3,6 @@
 import math
 
 import jax.numpy as jnp
-import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
@@ -20,14 +19,16 @@ class CovCaps(CovarianceLDA):
     would have nothing left to learn.
     """
 
-    shrinkage: float = 0.3
+    shrinkage: float = 0.5
     band_edges: tuple[float, ...] = (0.03, 0.2, 0.45, 1.0)
+    phase: bool = True
+    gain_drift: float = 0.6
     primary_capsules: int = 16
     primary_dim: int = 4
     class_dim: int = 8
     routing_rounds: int = 2
-    dropout: float = 0.3
-    linear_share: float = 0.02
+    dropout: float = 0.1
+    linear_share: float = 0.035
 
     def decide(
         self,
@@ -61,10 +62,10 @@ class CovCaps(CovarianceLDA):
 
         A narrow band of a short window is noisy. The LDA averages that out; capsules memorise it.
         """
-        count = len(self.band_edges) if len(self.band_edges) > 2 else 1
-        bands = features.reshape(*features.shape[:2], count, -1)
-        rows, columns = np.triu_indices(math.isqrt(2 * bands.shape[-1]))
-        kept = (bands[:, :, 0], bands[:, :, 1:, np.flatnonzero(rows == columns)])
+        bands = features.reshape(*features.shape[:2], self.matrices, -1)
+        channels = math.isqrt(bands.shape[-1] * (1 if self.phase else 2))
+        real = channels * (channels + 1) // 2
+        kept = (bands[:, :, 0, :real], bands[:, :, 1:, ops.diagonal_entries(channels)])
         return jnp.concatenate([part.reshape(len(features), -1) for part in kept], axis=1)
 
     def loss(

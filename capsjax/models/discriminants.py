@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import linen as nn
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from capsjax import ops
 from capsjax.errors import InputError
@@ -56,11 +56,17 @@ class Discriminant(Classifier):
             centred = features[:, group] - centre[group]
             means, within = ops.class_statistics(centred, labels, self.classes)
             within = within if prior is None else (within + prior[group]) / 2
-            groups.append((*ops.discriminant(means, within, labels, float(self.shrinkage)), within))
+            feared = within + self.drift(len(within)) * np.trace(within) / len(within)
+            groups.append((*ops.discriminant(means, feared, labels, float(self.shrinkage)), within))
         weights, bias, within = map(np.stack, zip(*groups, strict=True))
         fitted = {"centre": centre, "weights": weights, "bias": bias, "within": within}
         fitted["spread"] = np.sqrt(np.einsum("gii->gi", within).mean() + 1e-9)
         return {name: np.asarray(value, np.float32) for name, value in fitted.items()}
+
+    @nn.nowrap
+    def drift(self, size: int) -> Float[np.ndarray, "size size"]:
+        """Variation to expect beyond the training data's, in units of a feature's mean variance."""
+        return np.zeros((size, size))
 
     @nn.compact
     def __call__(
@@ -124,11 +130,28 @@ class CovarianceLDA(Discriminant):
         band_edges: Fractions of 500 Hz, or of the Nyquist frequency where that is lower.
         group_channels: Covariances are taken within runs of at most this many channels, so that
             the features grow with the channel count and not with its square.
+        phase: Whether to keep the imaginary part of the cross-spectrum.
+        gain_drift: How far to distrust each channel's power, which changes with its contact.
     """
 
     shrinkage: float = 0.1
     band_edges: tuple[float, ...] = (0.03, 1.0)
     group_channels: int = 16
+    phase: bool = False
+    gain_drift: float = 0.0
+
+    @nn.nowrap
+    def drift(self, size: int) -> Float[np.ndarray, "size size"]:
+        entries = size // self.matrices
+        channels = math.isqrt(entries if self.phase else 2 * entries)
+        # A channel's gain adds the same amount to its log power in every band.
+        gains = np.tile(np.eye(entries)[ops.diagonal_entries(channels)], self.matrices)
+        return self.gain_drift * gains.T @ gains
+
+    @property
+    def matrices(self) -> int:
+        """One for each band and, where there are several, one for their sum."""
+        return len(self.band_edges) if len(self.band_edges) > 2 else 1
 
     @nn.nowrap
     def fit_encoder(self, windows: Float[Array, "batch time channels"]) -> Array:
@@ -144,7 +167,7 @@ class CovarianceLDA(Discriminant):
     @nn.nowrap
     def _covariances(
         self, windows: Float[Array, "batch time channels"]
-    ) -> Float[Array, "batch groups bands c c"]:
+    ) -> Inexact[Array, "batch groups bands c c"]:
         edges = self.band_edges
         if len(edges) < 2 or min(np.diff(edges)) <= 0 or self.group_channels < 1:
             raise InputError("band_edges needs two or more rising numbers, and group_channels 1+.")
@@ -156,6 +179,7 @@ class CovarianceLDA(Discriminant):
         groups = jnp.stack([windows[..., first : first + size] for first in firsts], axis=1)
         top = min(2 * _TOP_HZ / self.rate, 1.0)
         bands = ops.band_covariances(groups, [float(edge * top) for edge in edges])
-        if len(edges) == 2:
+        bands = bands if self.phase else bands.real
+        if self.matrices == 1:
             return bands
         return jnp.concatenate([bands.sum(axis=2, keepdims=True), bands], axis=2)

@@ -1,7 +1,7 @@
 """Pure array functions. They know nothing of models, data or training."""
 
 from capsjax.ops.convolution import convolve
-from capsjax.ops.covariance import band_covariances, fit_whitener, tangent_vectors
+from capsjax.ops.covariance import band_covariances, diagonal_entries, fit_whitener, tangent_vectors
 from capsjax.ops.discriminant import class_statistics, discriminant
 from capsjax.ops.losses import margin_loss
 from capsjax.ops.noise import dropout
@@ -14,6 +14,7 @@ __all__ = [
     "band_covariances",
     "class_statistics",
     "convolve",
+    "diagonal_entries",
     "discriminant",
     "dropout",
     "e_squash",

@@ -6,16 +6,17 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
-_DIAGONAL_SHARE = 0.03  # keeps a covariance of few samples well conditioned
-_FLOOR = 0.03  # of a typical window's power: the logarithm would magnify the noise below it
+_FLOOR = 3e-3  # of a typical window's power: the logarithm would magnify the noise below it
 
 
 def band_covariances(
     windows: Float[Array, "*batch time channels"], edges: Sequence[float]
-) -> Float[Array, "*batch bands channels channels"]:
-    """The covariance within each band. `edges` are fractions of the Nyquist frequency.
+) -> Complex[Array, "*batch bands channels channels"]:
+    """The cross-spectrum within each band. `edges` are fractions of the Nyquist frequency.
+
+    Its real part is the covariance, and its imaginary part says which channel leads which.
 
     The bands are cut from the window's own spectrum, so no filter state outlives a window and
     nothing later than its last sample is seen.
@@ -26,19 +27,19 @@ def band_covariances(
     covariances = []
     for low, high in itertools.pairwise(bins):
         band = spectrum[..., low:high, :]
-        parts = jnp.concatenate([band.real, band.imag], axis=-2)
-        covariances.append(parts.mT @ parts * (2 / samples**2))
+        covariances.append(band.conj().mT @ band * (2 / samples**2))
     stacked = jnp.stack(covariances, axis=-3)
-    keep = 1 - _DIAGONAL_SHARE * (1 - jnp.eye(channels))
+    # Shrunk towards the diagonal, the more so the fewer samples there are for each channel.
+    keep = 1 - min(channels / samples / 4, 0.5) * (1 - jnp.eye(channels))
     return stacked * jnp.broadcast_to(keep, stacked.shape)
 
 
-def fit_whitener(covariances: Float[Array, "batch *sets c c"]) -> Float[Array, "*sets c c"]:
-    """W such that W C Wᵀ is near the identity for the log-Euclidean mean C of `covariances`.
+def fit_whitener(covariances: Inexact[Array, "batch *sets c c"]) -> Inexact[Array, "*sets c c"]:
+    """W such that W C Wᴴ is near the identity for the log-Euclidean mean C of `covariances`.
 
     A channel without power gets a column of zeros.
     """
-    power = jnp.median(jnp.diagonal(covariances, axis1=-2, axis2=-1), axis=0)
+    power = jnp.median(jnp.diagonal(covariances, axis1=-2, axis2=-1).real, axis=0)
     gain = jnp.where(power == 0, 0, 1 / jnp.sqrt(power))
     scaled = covariances * (gain[..., :, None] * gain[..., None, :])[None]
     mean = _of_eigenvalues(lambda w: jnp.log(jnp.maximum(w, 0) + 1e-3), scaled).mean(axis=0)
@@ -46,18 +47,29 @@ def fit_whitener(covariances: Float[Array, "batch *sets c c"]) -> Float[Array, "
 
 
 def tangent_vectors(
-    covariances: Float[Array, "batch *sets c c"], whitener: Float[Array, "*sets c c"]
+    covariances: Inexact[Array, "batch *sets c c"], whitener: Inexact[Array, "*sets c c"]
 ) -> Float[Array, "batch *sets entries"]:
-    """The upper triangle of log(W C Wᵀ), weighted so that its length is the matrix's norm."""
-    whitened = whitener[None] @ covariances @ whitener[None].mT
+    """The upper triangle of log(W C Wᴴ), weighted so that its length is the matrix's norm.
+
+    Of a complex matrix, the imaginary parts above the diagonal follow the real ones.
+    """
+    whitened = whitener[None] @ covariances @ whitener[None].conj().mT
     logarithm = _of_eigenvalues(lambda w: jnp.log(jnp.maximum(w, 0) + _FLOOR), whitened)
     rows, columns = np.triu_indices(whitener.shape[-1])
     entries = logarithm[..., rows, columns]
-    return entries * jnp.broadcast_to(jnp.where(rows == columns, 1, math.sqrt(2)), entries.shape)
+    entries *= jnp.broadcast_to(jnp.where(rows == columns, 1, math.sqrt(2)), entries.shape)
+    if not jnp.iscomplexobj(entries):
+        return entries
+    return jnp.concatenate([entries.real, entries.imag[..., rows != columns]], axis=-1)
+
+
+def diagonal_entries(channels: int) -> Int[np.ndarray, "diagonal"]:
+    """Where a tangent vector holds each channel's power."""
+    return np.flatnonzero(np.equal(*np.triu_indices(channels)))
 
 
 def _of_eigenvalues(
-    function: Callable[[Array], Array], symmetric: Float[Array, "*batch c c"]
-) -> Float[Array, "*batch c c"]:
+    function: Callable[[Array], Array], symmetric: Inexact[Array, "*batch c c"]
+) -> Inexact[Array, "*batch c c"]:
     values, vectors = jnp.linalg.eigh(symmetric)
-    return (vectors * function(values)[..., None, :]) @ vectors.mT
+    return (vectors * function(values)[..., None, :]) @ vectors.conj().mT

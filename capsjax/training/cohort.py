@@ -145,8 +145,8 @@ class Cohort:
             "scores": None,
         }
         if member.test:
-            scores, _ = self._recipe.model.apply(member.variables, member.test.signal[:, None])
-            final["scores"] = np.asarray(scores)
+            rows = member.test.signal[:, None]
+            final["scores"] = np.asarray(step.score(self._recipe.model, member.variables, rows))
         self._checkpoints.save_final(member.name, final)
         self._monitor.skip(member.steps)
         return final

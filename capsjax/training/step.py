@@ -1,6 +1,7 @@
 """Training one subject, as pure functions. `Cohort` maps them over subjects and devices."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -225,6 +226,13 @@ def score_windows(
 
     batches = (windows.count + size - 1) // size
     return lax.fori_loop(0, batches, score_batch, jnp.zeros((total, recipe.model.classes)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def score(
+    model: Classifier, variables: Variables, windows: Float[Array, "batch window *channels"]
+) -> Float[Array, "batch classes"]:
+    return model.apply(variables, windows)[0]
 
 
 def _draw(
