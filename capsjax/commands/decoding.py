@@ -101,7 +101,8 @@ def _layout(channels: int, rings: int) -> Layout:
 
 
 def _rows(decoder: api.Decoder, decisions: Sequence[api.Decision]) -> list[tuple[str, str, str]]:
-    names = {None: "", **decoder.gestures}
+    names: dict[object, str] = {None: ""}
+    names.update(decoder.gestures.items())
     return [
         (f"{d.time_s:.3f}", as_text(names[d.gesture]), f"{d.confidence:.4f}") for d in decisions
     ]

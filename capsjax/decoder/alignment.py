@@ -76,6 +76,7 @@ def align(
         rotation = turn_matrix(rings, turns, new.shape[1])
         _, guess = match(logs, rotation.T @ means @ rotation)
 
+    assert guess is not None
     seen = _present(guess)
     rotation = _refine(rotation, _means(logs, guess, seen), means[seen])
     after, _ = match(logs, rotation.T @ means @ rotation)

@@ -16,7 +16,7 @@ _LEAST_FLAT_RUN = 30  # an 8-bit armband at rest repeats a value for shorter run
 
 
 class Levels(NamedTuple):
-    """Below `silent`, a window's deviation is not a signal. Above `loud`, its range may clip."""
+    """A window whose range is below `silent` is no signal. One above `loud` may be clipped."""
 
     silent: Float[np.ndarray, "channels"]
     loud: Float[np.ndarray, "channels"]
@@ -26,20 +26,21 @@ def fit_levels(signals: Sequence[Float[np.ndarray, "time channels"]], window: in
     deviations = np.stack([bridged(w).std(axis=0) for w in tiles(signals, window)])
     quiet, usual = np.percentile(deviations, [2, 90], axis=0)
     # The median over channels, since a turned armband moves each level to another channel.
-    return Levels(quiet / 20, np.full_like(usual, 2 * np.median(usual)))
+    return Levels(quiet / 4, np.full_like(usual, 2 * np.median(usual)))
 
 
 def find_faults(
     window: Float[np.ndarray, "time channels"], levels: Levels
 ) -> Int[np.ndarray, "channels"]:
-    missing = (~np.isfinite(window)).mean(axis=0) > _MISSING_SHARE
-    window = bridged(window)
-    run = max(len(window) // 2, _LEAST_FLAT_RUN)
-    flat = (window[:run] == window[:1]).all(axis=0) | (window[-run:] == window[-1:]).all(axis=0)
-    flat |= window.std(axis=0) < levels.silent
-    low, high = window.min(axis=0), window.max(axis=0)
-    at_rails = ((window == low) | (window == high)).mean(axis=0) > _RAIL_SHARE
-    return np.where(missing, 3, np.where(flat, 1, 2 * (at_rails & (high - low > levels.loud))))
+    # A channel to a row: NumPy reduces along rows several times faster, and a stream waits on this.
+    rows, samples = np.ascontiguousarray(bridged(window).T), len(window)
+    missing = samples - np.isfinite(window.T).sum(axis=1) > _MISSING_SHARE * samples
+    run, repeats = max(samples // 2, _LEAST_FLAT_RUN), rows[:, 1:] == rows[:, :-1]
+    low, high = rows.min(axis=1, keepdims=True), rows.max(axis=1, keepdims=True)
+    span = (high - low)[:, 0]
+    flat = repeats[:, :run].all(axis=1) | repeats[:, -run:].all(axis=1) | (span < levels.silent)
+    at_rails = ((rows == low) | (rows == high)).sum(axis=1) > _RAIL_SHARE * samples
+    return np.where(missing, 3, np.where(flat, 1, 2 * (at_rails & (span > levels.loud))))
 
 
 def lasting_faults(

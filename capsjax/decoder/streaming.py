@@ -1,7 +1,9 @@
 """Decisions as the samples arrive. `predict` is a stream that is given a whole recording."""
 
 import collections
+import functools
 import logging
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -67,12 +69,9 @@ class Stream:
             self._recent.clear()
             return Decision(time_s, None, 0.0, bad)
         self._recent.append(own)
-        recent = np.array(self._recent)
-        mean = recent.mean(axis=0)
-        votes = np.bincount(recent.argmax(axis=1), minlength=len(mean))
-        winner = np.argmax(votes + mean / 2)  # the mean only breaks ties
-        gesture = parts.gestures[winner] if mean[winner] >= self._reject else None
-        return Decision(time_s, gesture, float(mean[winner]), bad)
+        winner, confidence = _majority(self._recent)
+        gesture = parts.gestures[winner] if confidence >= self._reject else None
+        return Decision(time_s, gesture, confidence, bad)
 
     def _name(self, faults: np.ndarray, time_s: float) -> None:
         """Each channel once, since a loose contact comes and goes many times a second."""
@@ -81,6 +80,14 @@ class Stream:
             found = listing(f"channel {c + 1} is {FAULTS[faults[c]]}" for c in new)
             outcome = "no decision is possible" if faults.all() else "decoding from the others"
             log.warning("At %.2f s, %s; %s.", time_s, found, outcome)
+
+
+def _majority(recent: Sequence[Float[np.ndarray, "classes"]]) -> tuple[int, float]:
+    """The class that won most windows, and its mean probability, which also breaks ties."""
+    mean = functools.reduce(np.add, recent) / len(recent)
+    votes = np.bincount([own.argmax() for own in recent], minlength=len(recent[0]))
+    winner = int((votes + mean / 2).argmax())
+    return winner, float(mean[winner])
 
 
 def as_signal(

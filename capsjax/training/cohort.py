@@ -1,11 +1,13 @@
 """The cohort trainer: many members' models at once, in groups that fit in memory."""
 
+import collections
 import dataclasses
 import functools
 import logging
 import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,9 @@ from capsjax.training.step import Recipe, State, Variables
 from capsjax.training.windows import Windows
 
 _SECONDS_PER_CALL = 2.0  # how often the devices hand back control, for the bar and for Ctrl-C
+_ENCODED_AHEAD = 4
+
+Final = dict[str, Any]  # what is kept of a member once it has trained
 
 log = logging.getLogger(__name__)
 
@@ -97,13 +102,11 @@ class Cohort:
             members = list(members)
             count = len(members)
         grid, group, given = None, [], []
-        for member in members:
-            self._check(member)
-            if final := self._checkpoints.load_final(member.name):
+        for member, ready in self._prepared(members):
+            if not isinstance(ready, Member):
                 self._monitor.skip(member.steps)
-                yield _outcome(member, final)
+                yield _outcome(member, ready)
                 continue
-            ready = self._encoded(member)
             if not self._has_parameters(ready):
                 yield _outcome(member, self._without_steps(ready))
                 continue
@@ -115,6 +118,25 @@ class Cohort:
                 group, given = [], []
         if grid and group:
             yield from map(_outcome, given, self._train_group(grid, group))
+
+    def _prepared(self, members: Iterable[Member]) -> Iterator[tuple[Member, Member | Final]]:
+        """Each member with its saved end, or as it will train.
+
+        Features are computed a few members ahead, on a thread, while others compile and train.
+        """
+        ahead = _ENCODED_AHEAD if isinstance(self._given.model, Discriminant) else 0
+        waiting: collections.deque[tuple[Member, Future[Member]]] = collections.deque()
+        with ThreadPoolExecutor(1) as thread:
+            for member in members:
+                self._check(member)
+                if final := self._checkpoints.load_final(member.name):
+                    yield member, final
+                    continue
+                waiting.append((member, thread.submit(self._encoded, member)))
+                if len(waiting) > ahead:
+                    first, ready = waiting.popleft()
+                    yield first, ready.result()
+            yield from ((member, ready.result()) for member, ready in waiting)
 
     def _encoded(self, member: Member) -> Member:
         """For a `Discriminant`, the member with its statistics fitted and features for windows."""
@@ -136,7 +158,7 @@ class Cohort:
             self._trains = bool(state.variables["params"])
         return self._trains
 
-    def _without_steps(self, member: Member) -> dict[str, Any]:
+    def _without_steps(self, member: Member) -> Final:
         assert member.variables is not None
         final = {
             "variables": member.variables,
@@ -162,7 +184,7 @@ class Cohort:
         needed = cost.training_bytes(self._recipe, member.train, member.variables) + 2 * held_out
         return plan_grid(count, needed, self._resources)
 
-    def _train_group(self, grid: Grid, group: Sequence[Member]) -> list[dict[str, Any]]:
+    def _train_group(self, grid: Grid, group: Sequence[Member]) -> list[Final]:
         train = self._place(grid, "train", [member.train for member in group])
         state = self._fit(grid, group, grid.place([self._start(m) for m in group]), train)
         variables = self._program(grid, step.settled_variables)(state, train)
@@ -278,7 +300,7 @@ def _power_of_two(least: int) -> int:
     return 1 << (least - 1).bit_length()
 
 
-def _outcome(member: Member, final: dict[str, Any]) -> Outcome:
+def _outcome(member: Member, final: Final) -> Outcome:
     if final["diverged"]:
         log.warning(
             "The loss of subject %s turned NaN (%s), so that model has no result; look for NaN"
