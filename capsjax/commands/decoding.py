@@ -14,7 +14,7 @@ from capsjax.data import Layout
 from capsjax.data.files import SourceFile
 from capsjax.data.own import read_signal, signal_files
 from capsjax.decoder.storage import check_target
-from capsjax.errors import InputError
+from capsjax.errors import InputError, listing
 
 _COLUMNS = ("time_s", "gesture", "confidence")
 
@@ -44,6 +44,7 @@ def fit(flags: Namespace) -> None:
 def predict(flags: Namespace) -> None:
     decoder = api.load(flags.decoder)
     how, writer = reading(flags, decoder.rate), csv.writer(sys.stdout, lineterminator="\n")
+    as_typed = {str(path.absolute()): str(path) for path in reversed(flags.files)}
     for number, file in enumerate(_files(flags)):
         samples = read_signal(file, how, decoder.channels).samples
         decisions = decoder.predict(samples, vote=flags.vote, reject=flags.reject)
@@ -52,8 +53,8 @@ def predict(flags: Namespace) -> None:
         if not decisions:
             log.warning("%s is shorter than one window, so it has no decision.", file)
         if bad := sorted({channel + 1 for d in decisions for channel in d.bad_channels}):
-            log.warning("%s has bad channels: %s.", file, ", ".join(map(str, bad)))
-        name = next((str(p) for p in flags.files if str(p.absolute()) == str(file)), str(file))
+            log.warning("%s has bad channels: %s.", file, listing(bad))
+        name = as_typed.get(str(file), str(file))
         writer.writerows((as_text(name), *row) for row in _rows(decoder, decisions))
 
 

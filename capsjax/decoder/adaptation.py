@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from capsjax.decoder.alignment import Alignment, Turn, align, covariances
-from capsjax.decoder.faults import bridged, lasting_faults
-from capsjax.decoder.parts import Parts
-from capsjax.signal import ZScore, window_starts
+from capsjax.decoder.faults import bridged, lasting_faults, tiles
+from capsjax.decoder.parts import Parts, spread
+from capsjax.signal import ZScore
 
 _LEAST_SECONDS = 5.0
 _LEAST_ACTIVE_SECONDS = 3.0
@@ -47,11 +47,7 @@ def adapt(
 
     z_score = recentred(parts.z_score, signals)
     hop = max(parts.window // 2, 1)
-    windows = [
-        s[at : at + parts.window]
-        for s in signals
-        for at in window_starts(len(s), parts.window, hop)
-    ]
+    windows = tiles(signals, parts.window, hop)
     resting = _resting(
         parts, np.array([z_score(bridged(w))[:, ~dead].var(axis=0).mean() for w in windows])
     )
@@ -59,24 +55,20 @@ def adapt(
     if len(active) * hop / parts.rate < _LEAST_ACTIVE_SECONDS:
         return _refuse(parts, "is nearly all rest")
     # Rest is cut to one gesture's share, or it would be taken for the centre of them all.
-    rest = _spread(np.flatnonzero(resting), len(active) // max(len(parts.gestures) - 1, 1))
-    rows = _spread(np.concatenate([active, rest]), _MOST_WINDOWS)
+    rest = spread(np.flatnonzero(resting), len(active) // max(len(parts.gestures) - 1, 1))
+    rows = spread(np.concatenate([active, rest]), _MOST_WINDOWS)
 
     found = align_to(parts, np.stack([z_score(bridged(windows[row])) for row in rows]), dead)
     if not is_varied(parts, found):
         return _refuse(parts, f"seems to hold only {found.gestures} of the gestures")
-    mix = chosen_mix(found)
-    if mix is None:
-        mix, message = (
-            np.eye(len(dead), dtype=np.float32),
-            "The armband sits as it did in training.",
-        )
-        if np.array_equal(mix, parts.mix):
-            return parts, Adaptation(False, tuple(Turn() for _ in found.turns), message)
-        found = found._replace(turns=tuple(Turn() for _ in found.turns))
+    found = if_worthwhile(found)
+    if np.array_equal(found.mix, np.eye(len(dead))):
+        message = "The armband sits as it did in training."
+        if np.array_equal(found.mix, parts.mix):
+            return parts, Adaptation(False, found.turns, message)
     else:
         message = _describe(found.turns, parts.layout.rings)
-    adapted = dataclasses.replace(parts, mix=mix, z_score=z_score)
+    adapted = dataclasses.replace(parts, mix=found.mix, z_score=z_score)
     return adapted, Adaptation(True, found.turns, message)
 
 
@@ -86,7 +78,7 @@ def align_to(
     dead: np.ndarray,
     labels: Int[np.ndarray, "windows"] | None = None,
 ) -> Alignment:
-    memory = parts.memory.take(_spread(np.arange(len(parts.memory.labels)), _MOST_WINDOWS))
+    memory = parts.memory.take(spread(np.arange(len(parts.memory.labels)), _MOST_WINDOWS))
     known, new = covariances(memory.windows, parts.ignored), covariances(windows, dead)
     return align(known, memory.labels, new, parts.layout.rings, labels)
 
@@ -97,11 +89,12 @@ def is_varied(parts: Parts, found: Alignment) -> bool:
     return found.gestures >= max(math.ceil(_LEAST_GESTURE_SHARE * known), 2)
 
 
-def chosen_mix(found: Alignment) -> Float[np.ndarray, "channels channels"] | None:
-    """None where the recording already looks like the training data."""
-    turned = any(turn != Turn() for turn in found.turns)
-    needed = _LEAST_GAIN_IF_TURNED if turned else _LEAST_GAIN
-    return found.mix.astype(np.float32) if found.gain >= needed else None
+def if_worthwhile(found: Alignment) -> Alignment:
+    """No turn and no mixing, where the recording already looks like the training data."""
+    unturned = tuple(Turn() for _ in found.turns)
+    if found.gain >= (_LEAST_GAIN if found.turns == unturned else _LEAST_GAIN_IF_TURNED):
+        return found._replace(mix=found.mix.astype(np.float32))
+    return found._replace(mix=np.eye(len(found.mix), dtype=np.float32), turns=unturned)
 
 
 def recentred(z_score: ZScore, signals: Sequence[Float[np.ndarray, "time channels"]]) -> ZScore:
@@ -120,10 +113,6 @@ def _resting(parts: Parts, power: Float[np.ndarray, "windows"]) -> np.ndarray:
     if others and quietest * _REST_RATIO < np.median(others):
         return power < min(np.sqrt(quietest * np.median(others)), _REST_RATIO * quietest)
     return power < quietest / _REST_RATIO  # the decoder has no class for rest
-
-
-def _spread(rows: np.ndarray, most: int) -> np.ndarray:
-    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
 
 
 def _refuse(parts: Parts, reason: str) -> tuple[Parts, Adaptation]:

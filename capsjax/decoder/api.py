@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from capsjax.data import Layout, Segment
+from capsjax.data.limits import MAX_CHANNELS
 from capsjax.data.segment import Label
 from capsjax.decoder import adaptation, fitting, storage
 from capsjax.decoder.adaptation import Adaptation
@@ -26,7 +27,6 @@ from capsjax.signal import to_samples
 
 FITTABLE = ("covcaps", "lda_cov", "lda_td")  # the others need a study's time and settings
 _LEAST_WINDOW = 8
-_MOST_CHANNELS = 1024
 
 
 class Decoder:
@@ -159,9 +159,9 @@ def _segments(
 
 
 def _check_layout(layout: Layout) -> None:
-    if layout.channels > _MOST_CHANNELS:
+    if layout.channels > MAX_CHANNELS:
         raise InputError(
-            f"The signal has {layout.channels} channels, and a decoder takes {_MOST_CHANNELS};"
+            f"The signal has {layout.channels} channels, and a decoder takes {MAX_CHANNELS};"
             " give a row per sample and a column per channel."
         )
     ringed = [channel for ring in layout.rings for channel in ring]

@@ -23,7 +23,7 @@ class Levels(NamedTuple):
 
 
 def fit_levels(signals: Sequence[Float[np.ndarray, "time channels"]], window: int) -> Levels:
-    deviations = np.stack([bridged(w).std(axis=0) for w in tiles(signals, window)])
+    deviations = np.stack([bridged(w).std(axis=0) for w in tiles(signals, window, window)])
     quiet, usual = np.percentile(deviations, [2, 90], axis=0)
     # The median over channels, since a turned armband moves each level to another channel.
     return Levels(quiet / 4, np.full_like(usual, 2 * np.median(usual)))
@@ -47,7 +47,7 @@ def lasting_faults(
     signals: Sequence[Float[np.ndarray, "time channels"]], window: int, levels: Levels
 ) -> dict[int, str]:
     """The channels, from 0, that are at fault in over a quarter of the windows, and how."""
-    states = np.stack([find_faults(w, levels) for w in tiles(signals, window)])
+    states = np.stack([find_faults(w, levels) for w in tiles(signals, window, window)])
     return {
         channel: FAULTS[np.bincount(own[own > 0]).argmax()]
         for channel, own in enumerate(states.T)
@@ -65,7 +65,7 @@ def bridged(signal: Float[np.ndarray, "time channels"]) -> Float[np.ndarray, "ti
 
 
 def tiles(
-    signals: Sequence[Float[np.ndarray, "time channels"]], window: int
+    signals: Sequence[Float[np.ndarray, "time channels"]], window: int, hop: int
 ) -> list[Float[np.ndarray, "window channels"]]:
-    """Views of the windows that cover `signals` without overlap."""
-    return [s[at : at + window] for s in signals for at in window_starts(len(s), window, window)]
+    """Views of the windows of `signals`, one every `hop` samples."""
+    return [s[at : at + window] for s in signals for at in window_starts(len(s), window, hop)]

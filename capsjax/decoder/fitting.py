@@ -127,8 +127,7 @@ def calibrate(parts: Parts, segments: Sequence[Segment], seed: int) -> Parts:
     found = adaptation.align_to(parts, new.windows, parts.ignored, new.labels)
     mix = parts.mix
     if adaptation.is_varied(parts, found) and not parts.ignored.any():
-        chosen = adaptation.chosen_mix(found)
-        mix = np.eye(len(mix), dtype=np.float32) if chosen is None else chosen
+        mix = adaptation.if_worthwhile(found).mix
     old = parts.memory
     new = Memory(new.windows @ mix.T, new.labels, new.repetitions + old.repetitions.max() + 1)
     temperature = parts.temperature

@@ -122,9 +122,13 @@ def remember(
     return Memory(np.stack(windows), labels[rows], repetitions[rows])
 
 
+def spread(rows: Int[np.ndarray, "rows"], most: int) -> Int[np.ndarray, "kept"]:
+    """At most `most` of the rows, evenly spaced."""
+    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
+
+
 def _rows_to_keep(labels: Int[np.ndarray, "windows"], values: int) -> Int[np.ndarray, "kept"]:
     """An equal share for each class, so that a long rest does not crowd the gestures out."""
     classes = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     share = math.ceil(min(_MEMORY_WINDOWS, _MEMORY_VALUES / values) / len(classes))
-    kept = [own[np.linspace(0, len(own) - 1, min(share, len(own))).astype(int)] for own in classes]
-    return np.sort(np.concatenate(kept))
+    return np.sort(np.concatenate([spread(own, share) for own in classes]))

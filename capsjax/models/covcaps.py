@@ -1,7 +1,5 @@
 """CovCaps: multi-band covariance features under a capsule head."""
 
-import math
-
 import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
@@ -63,7 +61,7 @@ class CovCaps(CovarianceLDA):
         A narrow band of a short window is noisy. The LDA averages that out; capsules memorise it.
         """
         bands = features.reshape(*features.shape[:2], self.matrices, -1)
-        channels = math.isqrt(bands.shape[-1] * (1 if self.phase else 2))
+        channels = self.channels_in(bands.shape[-1])
         real = channels * (channels + 1) // 2
         kept = (bands[:, :, 0, :real], bands[:, :, 1:, ops.diagonal_entries(channels)])
         return jnp.concatenate([part.reshape(len(features), -1) for part in kept], axis=1)

@@ -51,12 +51,12 @@ class Discriminant(Classifier):
         if not 0 < self.shrinkage <= 1:
             raise InputError(f"Shrinkage must be above 0 and at most 1, not {self.shrinkage}.")
         centre = features.mean(axis=0, dtype=np.float64)
-        groups = []
+        drift, groups = self.drift(centre.shape[1]), []
         for group in range(len(centre)):
             centred = features[:, group] - centre[group]
             means, within = ops.class_statistics(centred, labels, self.classes)
             within = within if prior is None else (within + prior[group]) / 2
-            feared = within + self.drift(len(within)) * np.trace(within) / len(within)
+            feared = within + drift * np.trace(within) / len(within)
             groups.append((*ops.discriminant(means, feared, labels, float(self.shrinkage)), within))
         weights, bias, within = map(np.stack, zip(*groups, strict=True))
         fitted = {"centre": centre, "weights": weights, "bias": bias, "within": within}
@@ -143,10 +143,16 @@ class CovarianceLDA(Discriminant):
     @nn.nowrap
     def drift(self, size: int) -> Float[np.ndarray, "size size"]:
         entries = size // self.matrices
-        channels = math.isqrt(entries if self.phase else 2 * entries)
         # A channel's gain adds the same amount to its log power in every band.
-        gains = np.tile(np.eye(entries)[ops.diagonal_entries(channels)], self.matrices)
+        gains = np.tile(
+            np.eye(entries)[ops.diagonal_entries(self.channels_in(entries))], self.matrices
+        )
         return self.gain_drift * gains.T @ gains
+
+    @nn.nowrap
+    def channels_in(self, entries: int) -> int:
+        """The side of the matrix whose tangent vector has so many entries."""
+        return math.isqrt(entries if self.phase else 2 * entries)
 
     @property
     def matrices(self) -> int:
