@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Most of a test's time is JAX tracing and compiling, on one core.
+WORKERS ?= --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
 .PHONY: demo test test-fast lint install
 
@@ -9,10 +11,10 @@ demo: install
 	$(BIN)/python launch/train.py --config=configs/demo.py
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest $(WORKERS)
 
 test-fast: install
-	$(BIN)/python -m pytest -m "not slow"
+	$(BIN)/python -m pytest $(WORKERS) -m "not slow"
 
 lint: install
 	$(BIN)/ruff check .

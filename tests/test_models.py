@@ -49,9 +49,36 @@ def test_capsules_start_neither_vanished_nor_saturated(samples, classes):
     assert 0.01 < start(jax.random.key(1)).mean() < 0.6
 
 
-def test_too_few_channels_for_the_undilated_model():
-    with pytest.raises(InputError, match=r"at least 11 samples and 11 channels.* 10 channels"):
-        shapes(build_model("eff_caps", 11), 300, 10)
+def test_the_undilated_model_pads_few_channels_and_refuses_short_windows():
+    weights = shapes(build_model("eff_caps", 11), 300, 10)["params"]["capsules"]["weights"]
+    assert weights.shape[1] == 145 * 1 * 4
+    with pytest.raises(InputError, match=r"at least 11 samples and 5 channels.* 10 samples"):
+        shapes(build_model("eff_caps", 11), 10, 10)
+
+
+def test_the_transfer_papers_cnn_has_its_size():
+    params = shapes(build_model("cnn", 17), 600, 12)["params"]
+    assert round(sum(leaf.size for leaf in jax.tree.leaves(params)), -5) == 1_700_000
+
+
+def test_pooling_takes_means_that_end_with_the_window():
+    x = np.random.default_rng(0).normal(size=(2, 11, 3)).astype(np.float32)
+    pooled = build_model("mlp", 2, rate=2000.0, pool_ms=2.0).pooled(jnp.asarray(x))
+    np.testing.assert_allclose(
+        pooled, np.stack([x[:, 3:7].mean(1), x[:, 7:].mean(1)], 1), atol=1e-6
+    )
+
+
+def test_the_capsnet_decodes_the_true_class_in_training_and_adds_its_error():
+    model = build_model("capsnet", 3, features=2, decoder=(), routing_rounds=1)
+    x, labels = jax.random.normal(jax.random.key(0), (3, 8, 5)), jnp.array([2, 0, 1])
+    variables = jax.jit(model.init)(jax.random.key(1), x)
+    lengths, intermediates = jax.jit(model.apply)(variables, x)
+    losses, _ = jax.jit(lambda v: model.apply(v, x, labels, method="training_loss"))(variables)
+    kernel = np.asarray(variables["params"]["decoder"]["output"]["kernel"]).reshape(3, 16, -1)
+    drawn = [np.asarray(intermediates["capsules"])[i, c] @ kernel[c] for i, c in enumerate(labels)]
+    error = np.mean((np.array(drawn) - np.reshape(x, (3, -1))) ** 2, axis=1)
+    np.testing.assert_allclose(losses - model.loss(lengths, labels), 0.392 * error, rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -33,3 +33,18 @@ def test_the_papers_windows():
     window, hop = signal.to_samples(300, 2000), signal.to_samples(10, 2000)
     assert (window, len(signal.window_starts(2000, window, hop))) == (600, 71)
     assert len(signal.window_starts(599, window, hop)) == 0
+
+
+def test_moments_equal_scipys_and_are_zero_where_there_is_nothing_to_measure():
+    x = np.random.default_rng(0).normal(1, 2, (2, 600, 12)).astype(np.float32)
+    x[..., 0] = 0
+    features = np.asarray(signal.moments(jnp.asarray(x), 2000.0))
+    assert features[0].size == 192 and not features[..., 0].any()
+    spectrum, hz = np.abs(np.fft.rfft(x, axis=1)) / 600**0.5, np.arange(301) / 0.3
+    bands = [(0.5 <= hz) & (hz < 12), (12 <= hz) & (hz < 35), 35 <= hz]  # noqa: SIM300
+    parts = [x, *(spectrum[:, band] for band in bands)]
+    expected = [scipy.stats.describe(part[..., 1:], axis=1, ddof=0)[2:] for part in parts]
+    expected = np.concatenate(expected).swapaxes(0, 1)
+    expected[:, 7] = 0  # the first band has three bins, whose kurtosis never varies
+    np.testing.assert_allclose(features[..., 1:], expected, rtol=1e-3, atol=1e-3)
+    assert not np.asarray(signal.moments(jnp.asarray(x[:, :100]), 2000.0))[:, 4:8].any()

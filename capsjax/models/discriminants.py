@@ -4,10 +4,8 @@ import abc
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from flax import linen as nn
 from jaxtyping import Array, Float, Inexact, Int
 
@@ -87,11 +85,6 @@ class Discriminant(Classifier):
     ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
         """Where a subclass adds trained layers."""
         return logits, {"features": features}
-
-    def loss(
-        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
-    ) -> Float[Array, "batch"]:
-        return optax.softmax_cross_entropy(scores, jax.nn.one_hot(labels, self.classes))
 
     def _unfitted(self, windows: Float[Array, "batch time channels"]) -> dict[str, Any]:
         encoder = self.fit_encoder(windows)

@@ -1,19 +1,21 @@
 """The (Dilated) Efficient CapsNet of Tyacke et al., IEEE RA-L 7(4), 2022."""
 
+import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
 from capsjax import ops
 from capsjax.errors import InputError, look_up
-from capsjax.models.base import Classifier
+from capsjax.models.base import SignalNetwork
 from capsjax.models.layers import ClassCapsules, Convolution, ConvolutionBlock
 
 
-class EfficientCapsNet(Classifier):
+class EfficientCapsNet(SignalNetwork):
     """Convolution blocks over (time, electrode), primary capsules, then one capsule per class.
 
     The defaults are the paper's size. With `dilated`, the blocks dilate by 1, 2, 4, 8 and all
-    but the first are padded; without, none is dilated or padded.
+    but the first are padded; without, none is dilated, and a block is padded only across
+    electrodes that would otherwise run out.
     """
 
     dilated: bool = True
@@ -30,11 +32,14 @@ class EfficientCapsNet(Classifier):
     def __call__(
         self, windows: Float[Array, "batch time channels"], *, train: bool = False
     ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        windows = self.pooled(windows)
         self._check(*windows.shape[1:])
         x = windows[..., None]
         for depth, features in enumerate(self.filters):
             dilation = 2**depth if self.dilated else 1
             padding = "SAME" if dilation > 1 else "VALID"
+            if padding == "VALID" and x.shape[2] < 5:
+                x = jnp.pad(x, [(0, 0), (0, 0), (1, 1), (0, 0)])
             name = f"block_{depth + 1}"
             x = ConvolutionBlock(features, dilation, padding, self.dropout, name=name)(
                 x, train=train
@@ -61,14 +66,13 @@ class EfficientCapsNet(Classifier):
     def _check(self, samples: int, channels: int) -> None:
         if not 0 <= self.dropout < 1:
             raise InputError(f"Dropout must be at least 0 and below 1, not {self.dropout}.")
-        sizes = (*self.filters, self.primary_capsules, self.primary_dim, self.class_dim)
-        if not self.filters or min(sizes) < 1:
-            raise InputError("The model's filters and capsule sizes must all be 1 or more.")
+        capsules = (self.primary_capsules, self.primary_dim, self.class_dim)
+        self.require_sizes(filters=self.filters, capsules=capsules)
         # Each unpadded 3x3 layer takes two off both axes, and the primary layer needs three.
         least = 3 + 2 * (1 if self.dilated else len(self.filters))
-        if min(samples, channels) < least:
+        if samples < least or channels < 5:
             raise InputError(
                 f"The {'dilated' if self.dilated else 'undilated'} Efficient CapsNet needs windows"
-                f" of at least {least} samples and {least} channels, but these have {samples}"
+                f" of at least {least} samples and 5 channels, but these have {samples}"
                 f" samples and {channels} channels."
             )

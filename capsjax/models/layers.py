@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 from capsjax import ops
 from capsjax.errors import InputError, look_up, unknown
 
+_MOMENTUM = 0.9  # Flax's 0.99 would leave batch norm's statistics stale after a few hundred steps
+
 
 class Convolution(nn.Module):
     """Like `nn.Conv`, on the convolution that has a fast CPU path."""
@@ -45,8 +47,7 @@ class ConvolutionBlock(nn.Module):
         x = Convolution(self.features, dilation=self.dilation, padding=self.padding, name="conv")(x)
         if train:
             x = ops.dropout(self.make_rng("dropout"), x, float(self.dropout))
-        # Flax's momentum of 0.99 would leave the statistics stale after a few hundred steps.
-        x = nn.BatchNorm(momentum=0.9, name="norm")(x, use_running_average=not train)
+        x = nn.BatchNorm(momentum=_MOMENTUM, name="norm")(x, use_running_average=not train)
         return nn.relu(x)
 
 
@@ -78,3 +79,35 @@ class ClassCapsules(nn.Module):
         if self.rounds < 1:
             raise InputError(f"Routing needs at least one round, not {self.rounds}.")
         return ops.routing_by_agreement(capsules, weights, self.rounds, squash)
+
+
+class PReluBlock(nn.Module):
+    """Padded convolution, batch norm, and a PReLU with one slope per feature."""
+
+    features: int
+    kernel: tuple[int, ...]
+    dilation: int = 1
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "batch *space features_in"], *, train: bool
+    ) -> Float[Array, "batch *space features"]:
+        x = Convolution(self.features, self.kernel, 1, self.dilation, "SAME", name="conv")(x)
+        x = nn.BatchNorm(momentum=_MOMENTUM, name="norm")(x, use_running_average=not train)
+        slope = self.param("slope", nn.initializers.constant(0.25), (self.features,))
+        return jnp.where(x > 0, x, jnp.broadcast_to(slope, x.shape) * x)
+
+
+class DenseHead(nn.Module):
+    """Dense layers with ReLU, and a last linear one."""
+
+    hidden: tuple[int, ...]
+    outputs: int
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "batch features"]) -> Float[Array, "batch outputs"]:
+        if min(self.hidden, default=1) < 1:
+            raise InputError(f"Dense layers need 1 or more units each, not {self.hidden}.")
+        for depth, units in enumerate(self.hidden):
+            x = nn.relu(nn.Dense(units, name=f"dense_{depth + 1}")(x))
+        return nn.Dense(self.outputs, name="output")(x)

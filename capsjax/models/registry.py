@@ -7,20 +7,31 @@ from typing import Any
 
 from capsjax.errors import look_up
 from capsjax.models.base import Classifier
+from capsjax.models.capsnet import CapsNet
 from capsjax.models.covcaps import CovCaps
 from capsjax.models.discriminants import CovarianceLDA, TimeDomainLDA
 from capsjax.models.efficient_capsnet import EfficientCapsNet
+from capsjax.models.estimators import Estimator, MomentSVM
+from capsjax.models.feedforward import CNN, MLP
+from capsjax.models.recurrent import LSTM, HybridLSTM
 
 MODELS: dict[str, Callable[..., Classifier]] = {
     "dilated_eff_caps": partial(EfficientCapsNet, dilated=True),
     "eff_caps": partial(EfficientCapsNet, dilated=False),
+    "capsnet": CapsNet,
+    "dilated_lstm": HybridLSTM,
+    "lstm": LSTM,
+    "hybrid": partial(HybridLSTM, order=0, dilations=(1, 2, 2, 4, 8, 8, 8)),
+    "cnn": CNN,
+    "mlp": MLP,
     "covcaps": CovCaps,
     "lda_cov": CovarianceLDA,
     "lda_td": TimeDomainLDA,
 }
+ESTIMATORS: dict[str, Callable[..., Estimator]] = {"svm": MomentSVM}
 
 
-def model_settings(model: Classifier) -> dict[str, Any]:
+def model_settings(model: Classifier | Estimator) -> dict[str, Any]:
     """The constructor's arguments that are a user's to choose."""
     decided = ("parent", "name", "classes", "rate", "encoded")
     names = [field.name for field in dataclasses.fields(model) if field.name not in decided]
@@ -29,3 +40,13 @@ def model_settings(model: Classifier) -> dict[str, Any]:
 
 def build_model(name: str, classes: int, **settings: Any) -> Classifier:
     return look_up("model", name, MODELS)(classes=classes, **settings)
+
+
+def build_any(name: str, classes: int, **settings: Any) -> Classifier | Estimator:
+    """A model or a scikit-learn baseline, either of which a study can train."""
+    builders: dict[str, Callable[..., Classifier | Estimator]] = {**MODELS, **ESTIMATORS}
+    return look_up("model", name, builders)(classes=classes, **settings)
+
+
+def default_settings(name: str) -> dict[str, Any]:
+    return model_settings(build_any(name, 2))

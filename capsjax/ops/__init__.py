@@ -5,6 +5,7 @@ from capsjax.ops.covariance import band_covariances, diagonal_entries, fit_white
 from capsjax.ops.discriminant import class_statistics, discriminant
 from capsjax.ops.losses import margin_loss
 from capsjax.ops.noise import dropout
+from capsjax.ops.recurrence import dilate, lstm
 from capsjax.ops.routing import attention_routing, routing_by_agreement
 from capsjax.ops.squashes import SQUASHES, e_squash, length, mazzia_squash, squash
 
@@ -15,11 +16,13 @@ __all__ = [
     "class_statistics",
     "convolve",
     "diagonal_entries",
+    "dilate",
     "discriminant",
     "dropout",
     "e_squash",
     "fit_whitener",
     "length",
+    "lstm",
     "margin_loss",
     "mazzia_squash",
     "routing_by_agreement",

@@ -1,7 +1,15 @@
 """Pure signal processing. It knows nothing of files, models or training."""
 
-from capsjax.signal.features import hudgins
+from capsjax.signal.features import hudgins, moments
 from capsjax.signal.normalisation import ZScore, fit_z_score
 from capsjax.signal.windows import gather_windows, to_samples, window_starts
 
-__all__ = ["ZScore", "fit_z_score", "gather_windows", "hudgins", "to_samples", "window_starts"]
+__all__ = [
+    "ZScore",
+    "fit_z_score",
+    "gather_windows",
+    "hudgins",
+    "moments",
+    "to_samples",
+    "window_starts",
+]

@@ -1,0 +1,64 @@
+"""The papers' conventional baselines. The defaults are those of Tyacke et al., 2022."""
+
+import functools
+
+import jax.numpy as jnp
+from flax import linen as nn
+from jaxtyping import Array, Float
+
+from capsjax.errors import InputError
+from capsjax.models.base import SignalNetwork
+from capsjax.models.layers import DenseHead, PReluBlock
+
+
+class MLP(SignalNetwork):
+    """Dense layers on the flattened window."""
+
+    dense: tuple[int, ...] = (256, 128, 64, 32)
+
+    @nn.compact
+    def __call__(
+        self, windows: Float[Array, "batch time channels"], *, train: bool = False
+    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        flat = self.pooled(windows).reshape(len(windows), -1)
+        return DenseHead(self.dense, self.classes, name="head")(flat), {}
+
+
+class CNN(SignalNetwork):
+    """Convolution blocks over (time, electrode), max-pooled half-way, then dense layers."""
+
+    filters: tuple[int, ...] = (32, 32, 64, 64)
+    kernel: tuple[int, ...] = (3, 3)
+    pool: int = 3
+    dense: tuple[int, ...] = (32,)
+
+    @nn.compact
+    def __call__(
+        self, windows: Float[Array, "batch time channels"], *, train: bool = False
+    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        self.require_sizes(filters=self.filters, kernel=self.kernel, pool=self.pool)
+        if len(self.kernel) != 2:
+            raise InputError("The CNN's kernel needs two sizes: samples, then electrodes.")
+        x = self.pooled(windows)[..., None]
+        for depth, features in enumerate(self.filters):
+            if depth == len(self.filters) // 2:
+                x = _max_pool(x, self.pool)
+            x = PReluBlock(features, self.kernel, name=f"block_{depth + 1}")(x, train=train)
+        logits = DenseHead(self.dense, self.classes, name="head")(x.reshape(len(x), -1))
+        return logits, {"maps": x}
+
+
+def _max_pool(
+    x: Float[Array, "batch time channels features"], size: int
+) -> Float[Array, "batch shorter fewer features"]:
+    """As a chain of selections, since the gradient of `lax.reduce_window` is slow on CPUs.
+
+    That of `max` divides by the number of inputs equal to the output. XLA may compute those inputs
+    again with other rounding, find none, and give NaN.
+    """
+    batch, time, channels, features = x.shape
+    long, wide = min(size, time), min(size, channels)
+    x = x[:, : time - time % long, : channels - channels % wide]
+    x = x.reshape(batch, time // long, long, channels // wide, wide, features)
+    places = (x[:, :, row, :, column] for row in range(long) for column in range(wide))
+    return functools.reduce(lambda best, other: jnp.where(best >= other, best, other), places)
