@@ -166,6 +166,9 @@ def test_an_interrupted_group_resumes_on_another_grid(tmp_path):
     assert monitor.seen == [20, 25, 30] * 2
     assert [path.name for path in (tmp_path / "s1").iterdir()] == ["final"]
     for name, outcome in train(cohort(), *members).items():
+        losses = [[row["train_loss"] for row in o.curve.rows] for o in (resumed[name], outcome)]
+        np.testing.assert_allclose(*losses, atol=1e-3)
+        assert len(losses[0]) == 6
         np.testing.assert_allclose(resumed[name].scores, outcome.scores, atol=1e-3)
 
     again = train(Cohort(RECIPE, folder=tmp_path, monitor=InterruptAt(5)), *members)

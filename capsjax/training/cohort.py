@@ -13,13 +13,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from capsjax.errors import InputError
 from capsjax.models.discriminants import Discriminant
 from capsjax.training import cost, encoding, step
 from capsjax.training.checkpoints import Checkpoints
+from capsjax.training.curves import Curve, Pace
 from capsjax.training.devices import Grid, Resources, plan_grid
+from capsjax.training.members import Final, Member, Outcome
 from capsjax.training.monitor import Monitor
 from capsjax.training.step import Recipe, State, Variables
 from capsjax.training.windows import Windows
@@ -27,43 +28,7 @@ from capsjax.training.windows import Windows
 _SECONDS_PER_CALL = 2.0  # how often the devices hand back control, for the bar and for Ctrl-C
 _ENCODED_AHEAD = 4
 
-Final = dict[str, Any]  # what is kept of a member once it has trained
-
 log = logging.getLogger(__name__)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Member:
-    """One model to train.
-
-    Attributes:
-        name: Unique in a run; a relative path, which names the checkpoints and the curves.
-        subject: With `seed`, all that the member's random numbers depend on.
-        validation: Decides early stopping, where the recipe has patience.
-        test: Scored once training is over.
-        variables: Where training starts; random by default.
-    """
-
-    name: str
-    subject: int | str
-    train: Windows
-    steps: int
-    learning_rate: float = 1e-3
-    seed: int = 0
-    validation: Windows | None = None
-    test: Windows | None = None
-    variables: Variables | None = None
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Outcome:
-    """A trained member: its variables after `steps` steps, and its scores on the test windows."""
-
-    member: Member
-    variables: Variables
-    steps: int
-    diverged: bool
-    scores: Float[np.ndarray, "windows classes"] | None = None
 
 
 class Cohort:
@@ -105,19 +70,19 @@ class Cohort:
         for member, ready in self._prepared(members):
             if not isinstance(ready, Member):
                 self._monitor.skip(member.steps)
-                yield _outcome(member, ready)
+                yield Outcome.of(member, ready)
                 continue
             if not self._has_parameters(ready):
-                yield _outcome(member, self._without_steps(ready))
+                yield Outcome.of(member, self._without_steps(ready))
                 continue
             grid = grid or self._plan(ready, count)
             group.append(ready)
             given.append(member)
             if len(group) == grid.size:
-                yield from map(_outcome, given, self._train_group(grid, group))
+                yield from map(Outcome.of, given, self._train_group(grid, group))
                 group, given = [], []
         if grid and group:
-            yield from map(_outcome, given, self._train_group(grid, group))
+            yield from map(Outcome.of, given, self._train_group(grid, group))
 
     def _prepared(self, members: Iterable[Member]) -> Iterator[tuple[Member, Member | Final]]:
         """Each member with its saved end, or as it will train.
@@ -186,80 +151,91 @@ class Cohort:
 
     def _train_group(self, grid: Grid, group: Sequence[Member]) -> list[Final]:
         train = self._place(grid, "train", [member.train for member in group])
-        state = self._fit(grid, group, grid.place([self._start(m) for m in group]), train)
-        variables = self._program(grid, step.settled_variables)(state, train)
+        starts, curves = zip(*map(self._start, group), strict=True)
+        state = self._fit(grid, group, grid.place(starts), train, curves)
+        variables = step.kept_variables(state)
+        if self._recipe.settle_batches:
+            variables = self._program(grid, step.settled_variables)(state, train)
         scores = self._score(grid, group, variables)
         finals = []
-        for member, (ended, kept), own_scores in zip(
-            group, grid.fetch((state, variables), len(group)), scores, strict=True
+        for member, (ended, kept), own_scores, curve in zip(
+            group, grid.fetch((state, variables), len(group)), scores, curves, strict=True
         ):
             final = {
                 "variables": kept,
                 "steps": ended.best_step if self._recipe.patience else ended.step,
                 "diverged": ended.diverged or not _is_finite(kept),
                 "scores": own_scores,
+                "curve": curve.stored(),
             }
             self._checkpoints.save_final(member.name, final)
             self._monitor.skip(member.steps - int(ended.step))
             finals.append(final)
         return finals
 
-    def _start(self, member: Member) -> State:
+    def _start(self, member: Member) -> tuple[State, Curve]:
         key = jax.random.key(member.seed, impl="threefry2x32")
         key = jax.random.fold_in(key, np.uint32(zlib.crc32(str(member.subject).encode())))
         channels = member.train.signal.shape[1:]
         fresh = self._initialise(
             channels, key, member.steps, member.learning_rate, member.variables
         )
-        state = self._checkpoints.load_state(member.name, fresh)
-        if state is None:
-            return fresh
+        state, curve = self._checkpoints.load_state(member.name, fresh) or (fresh, Curve())
+        if state is fresh:
+            return state, curve
         log.info("Resuming %s at step %d.", member.name, state.step)
         self._monitor.skip(int(state.step))
-        return state
+        return state, curve
 
-    def _fit(self, grid: Grid, group: Sequence[Member], state: State, train: Windows) -> State:
+    def _fit(
+        self,
+        grid: Grid,
+        group: Sequence[Member],
+        state: State,
+        train: Windows,
+        curves: Sequence[Curve],
+    ) -> State:
         """Runs a group to its end. How the steps are cut into calls changes no result."""
         count, round_steps = len(group), self._recipe.round_steps
         held_out = [m.validation for m in group if m.validation and self._recipe.patience]
         validation = self._place(grid, "validation", held_out) if held_out else None
         at, running = _positions(state, count)
-        stride, saved = 1, time.monotonic()
+        stride, saved, pace = 1, time.monotonic(), Pace()
         while running.any():
             now, began = int(at[running].min()), time.monotonic()
             ends = [member.steps for member in group if member.steps > now]
             round_end = min((now // round_steps + 1) * round_steps, *ends)
             until = min(now + stride, round_end)
             target = grid.place([np.int32(until)])
-            state = self._program(grid, step.train_until)(state, train, target)
+            state = jax.block_until_ready(
+                self._program(grid, step.train_until)(state, train, target)
+            )
+            seconds = time.monotonic() - began
+            pace.add(seconds / grid.width, until - now)
             if until == round_end:
                 # A member's rounds end at its own last step, and never at a neighbour's.
                 due = [until if until % round_steps == 0 else member.steps for member in group]
-                state = self._end_round(grid, group, state, validation, due)
+                state, reports = self._end_round(grid, state, validation, due)
+                timing = {"step_seconds": pace.read()}
+                for member, curve, end, report in zip(group, curves, due, reports, strict=True):
+                    if report.pop("arrived"):
+                        self._monitor.record(member.name, end, report)
+                        curve.add({"step": end, **report, **timing})
             before, (at, running) = at, _positions(state, count)
             self._monitor.advance(int((at - before).sum()))
-            stride = max(int(_SECONDS_PER_CALL * (until - now) / (time.monotonic() - began)), 1)
+            stride = max(int(_SECONDS_PER_CALL * (until - now) / seconds), 1)
             if running.any() and time.monotonic() - saved >= self._resources.checkpoint_seconds:
-                for member, own in zip(group, grid.fetch(state, count), strict=True):
-                    self._checkpoints.save_state(member.name, own)
+                for member, own, curve in zip(group, grid.fetch(state, count), curves, strict=True):
+                    self._checkpoints.save_state(member.name, own, curve)
                 saved = time.monotonic()
         return state
 
     def _end_round(
-        self,
-        grid: Grid,
-        group: Sequence[Member],
-        state: State,
-        validation: Windows | None,
-        due: Sequence[int],
-    ) -> State:
+        self, grid: Grid, state: State, validation: Windows | None, due: Sequence[int]
+    ) -> tuple[State, list[dict[str, float]]]:
         steps = grid.place([np.int32(at) for at in due])
         state, reports = self._program(grid, step.end_round)(state, validation, steps)
-        for member, at, report in zip(group, due, grid.fetch(reports, len(group)), strict=True):
-            if report.pop("arrived"):
-                values = {name: float(value) for name, value in report.items()}
-                self._monitor.record(member.name, at, values)
-        return state
+        return state, jax.tree.map(float, grid.fetch(reports, len(due)))
 
     def _score(
         self, grid: Grid, group: Sequence[Member], variables: Variables
@@ -298,20 +274,3 @@ def _is_finite(variables: Variables) -> bool:
 
 def _power_of_two(least: int) -> int:
     return 1 << (least - 1).bit_length()
-
-
-def _outcome(member: Member, final: Final) -> Outcome:
-    if final["diverged"]:
-        log.warning(
-            "The loss of subject %s turned NaN (%s), so that model has no result; look for NaN"
-            " in its signal, or lower the learning rate.",
-            member.subject,
-            member.name,
-        )
-    return Outcome(
-        member,
-        final["variables"],
-        int(final["steps"]),
-        bool(final["diverged"]),
-        final.get("scores"),
-    )

@@ -1,6 +1,7 @@
 """The closed-form stage of a `Discriminant`: fit it, and compute each window's features once."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -34,9 +35,16 @@ def encode(model: Discriminant, window: int, variables: Variables, windows: Wind
 def _features(
     model: Discriminant, window: int, encoder: np.ndarray, windows: Windows
 ) -> Float[np.ndarray, "windows groups size"]:
+    return map_windows(functools.partial(_encode, model, encoder), window, windows)
+
+
+def map_windows(
+    function: Callable[[np.ndarray], Array], window: int, windows: Windows
+) -> Float[np.ndarray, "windows *features"]:
+    """Applies a function of a batch of windows to them all."""
     count = int(windows.count)
     batches = (np.minimum(at + np.arange(_BATCH), count - 1) for at in range(0, count, _BATCH))
-    parts = [np.asarray(_encode(model, encoder, _cut(windows, rows, window))) for rows in batches]
+    parts = [np.asarray(function(_cut(windows, rows, window))) for rows in batches]
     return np.concatenate(parts)[:count]
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from flax import struct
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from capsjax.errors import InputError
+from capsjax.errors import InputError, unknown
 from capsjax.models import Classifier
 from capsjax.signal import gather_windows
 from capsjax.training.transfer import batch_norm_in, tune_only
@@ -30,7 +31,9 @@ class Recipe:
     Attributes:
         window: The length of a window, in samples.
         round_steps: Steps between two logs, and between two validations.
-        patience: Rounds without a better validation loss before stopping; 0 never stops early.
+        patience: Rounds without a better validation before stopping; 0 never stops early.
+        stop_on: What makes a validation better: a lower "loss", or a higher "accuracy".
+        schedule: Of the learning rate: "cosine" or "constant".
         settle_batches: Batches on which `settled_variables` measures batch norm's statistics.
         tuned_layers: The top-level layers that move; None for all.
     """
@@ -43,8 +46,13 @@ class Recipe:
     patience: int = 0
     settle_batches: int = 0
     tuned_layers: tuple[str, ...] | None = None
+    stop_on: str = "loss"
+    schedule: str = "cosine"
 
     def __post_init__(self) -> None:
+        for name, known in (("stop_on", ("loss", "accuracy")), ("schedule", SCHEDULES)):
+            if getattr(self, name) not in known:
+                raise unknown(name, getattr(self, name), known)
         may_be_zero = ("patience", "settle_batches", "weight_decay")
         for name in ("window", "batch_size", "round_steps", *may_be_zero):
             least = 0 if name in may_be_zero else 1
@@ -79,7 +87,7 @@ class State:
     stopped: Bool[Array, ""]
     best: Variables | None  # only when stopping early
     best_step: Int[Array, ""]
-    best_loss: Float[Array, ""]
+    best_loss: Float[Array, ""]  # or the error rate, when stopping on accuracy
 
     @property
     def running(self) -> Bool[Array, ""]:
@@ -116,11 +124,17 @@ def initial_state(
     )
 
 
-def rate_factor(step: Int[Array, ""], steps: Int[Array, ""]) -> Float[Array, ""]:
+def warm_cosine(step: Int[Array, ""], steps: Int[Array, ""]) -> Float[Array, ""]:
     """A short linear warm-up under half a cosine, which ends at zero."""
     return (
         jnp.minimum((step + 1) / (_WARM_UP * steps), 1) * (1 + jnp.cos(jnp.pi * step / steps)) / 2
     )
+
+
+SCHEDULES: dict[str, Callable[[Array, Array], Array | float]] = {
+    "cosine": warm_cosine,
+    "constant": lambda step, steps: 1.0,
+}
 
 
 def batch_loss(
@@ -130,14 +144,14 @@ def batch_loss(
     rows, dropout_key = _draw(recipe, state, windows, state.step)
     labels = jnp.asarray(windows.labels)[rows]
     with batch_norm_in(recipe.tuned_layers):
-        (scores, _), statistics = recipe.model.apply(
+        (losses, scores), statistics = recipe.model.apply(
             {**state.variables, "params": params},
             _gather(recipe, windows, rows),
-            train=True,
+            labels,
+            method="training_loss",
             rngs={"dropout": dropout_key},
             mutable=["batch_stats"],
         )
-    losses = recipe.model.loss(scores, labels)
     batch = RoundMetrics.single_from_model_output(loss=losses, logits=scores, labels=labels)
     return losses.mean(), (dict(statistics), batch)
 
@@ -148,7 +162,7 @@ def train_step(recipe: Recipe, state: State, windows: Windows) -> State:
         recipe, params, state, windows
     )
     updates, optimiser = recipe.optimiser.update(gradients, state.optimiser, params)
-    rate = state.learning_rate * rate_factor(state.step, state.steps)
+    rate = state.learning_rate * SCHEDULES[recipe.schedule](state.step, state.steps)
     params = optax.apply_updates(params, jax.tree.map(lambda update: rate * update, updates))
     return dataclasses.replace(
         state,
@@ -177,22 +191,26 @@ def end_round(
     report = {f"train_{name}": value for name, value in state.metrics.compute().items()}
     ended = dataclasses.replace(state, metrics=RoundMetrics.empty())
     if validation is not None:
-        losses = recipe.model.loss(
-            score_windows(recipe, state.variables, validation), jnp.asarray(validation.labels)
-        )
-        loss = report["validation_loss"] = losses.mean(
-            where=jnp.arange(len(losses)) < validation.count
-        )
+        scores = score_windows(recipe, state.variables, validation)
+        labels = jnp.asarray(validation.labels)
+        real = jnp.arange(len(labels)) < validation.count
+        loss = report["validation_loss"] = recipe.model.loss(scores, labels).mean(where=real)
+        accuracy = report["validation_accuracy"] = (scores.argmax(1) == labels).mean(where=real)
+        badness = loss if recipe.stop_on == "loss" else 1 - accuracy
         improved = dataclasses.replace(
-            ended, best=state.variables, best_step=state.step, best_loss=loss
+            ended, best=state.variables, best_step=state.step, best_loss=badness
         )
-        ended = optax.tree.where(loss < state.best_loss, improved, ended)
+        ended = optax.tree.where(badness < state.best_loss, improved, ended)
         ended = dataclasses.replace(
             ended,
             stopped=state.step - ended.best_step >= recipe.patience * recipe.round_steps,
             diverged=state.diverged | ~jnp.isfinite(loss),
         )
     return optax.tree.where(arrived, ended, state), {**report, "arrived": arrived}
+
+
+def kept_variables(state: State) -> Variables:
+    return state.variables if state.best is None else state.best
 
 
 def settled_variables(recipe: Recipe, state: State, windows: Windows) -> Variables:
@@ -210,8 +228,7 @@ def settled_variables(recipe: Recipe, state: State, windows: Windows) -> Variabl
             )
         return {**variables, **statistics}
 
-    kept = state.variables if state.best is None else state.best
-    return lax.fori_loop(0, recipe.settle_batches, settle, kept) if recipe.settle_batches else kept
+    return lax.fori_loop(0, recipe.settle_batches, settle, kept_variables(state))
 
 
 def score_windows(

@@ -43,6 +43,12 @@ class Windows:
             np.concatenate([part.labels[: part.count] for part in parts]),
         )
 
+    def thinned(self, most: int) -> "Windows":
+        """At most so many of the windows, evenly spread."""
+        rows = np.linspace(0, self.count - 1, min(most, int(self.count))).astype(int)
+        signal, starts, labels = map(np.asarray, (self.signal, self.starts, self.labels))
+        return Windows.of(signal, starts[rows], labels[rows])
+
     def padded(self, samples: int, rows: int) -> "Windows":
         def pad(array: np.ndarray | Array, size: int) -> np.ndarray:
             return np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))

@@ -1,0 +1,69 @@
+"""What goes into a cohort, and what comes out."""
+
+import dataclasses
+import logging
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from capsjax.training.curves import Curve
+from capsjax.training.step import Variables
+from capsjax.training.windows import Windows
+
+Final = dict[str, Any]  # what is kept of a member once it has trained
+
+log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Member:
+    """One model to train.
+
+    Attributes:
+        name: Unique in a run; a relative path, which names the checkpoints and the curves.
+        subject: With `seed`, all that the member's random numbers depend on.
+        validation: Decides early stopping, where the recipe has patience.
+        test: Scored once training is over.
+        variables: Where training starts; random by default.
+    """
+
+    name: str
+    subject: int | str
+    train: Windows
+    steps: int
+    learning_rate: float = 1e-3
+    seed: int = 0
+    validation: Windows | None = None
+    test: Windows | None = None
+    variables: Variables | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outcome:
+    """A trained member: its variables after `steps` steps, and its scores on the test windows."""
+
+    member: Member
+    variables: Variables
+    steps: int
+    diverged: bool
+    scores: Float[np.ndarray, "windows classes"] | None = None
+    curve: Curve = dataclasses.field(default_factory=Curve)
+
+    @classmethod
+    def of(cls, member: Member, final: Final) -> "Outcome":
+        if final["diverged"]:
+            log.warning(
+                "The loss of subject %s turned NaN (%s), so that model has no result; look for NaN"
+                " in its signal, or lower the learning rate.",
+                member.subject,
+                member.name,
+            )
+        return cls(
+            member,
+            final.get("variables", {}),
+            int(final["steps"]),
+            bool(final["diverged"]),
+            final.get("scores"),
+            Curve(final.get("curve")),
+        )
