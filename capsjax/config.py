@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from flax import traverse_util
 from ml_collections import ConfigDict
 
 from capsjax.data import DATASETS, Selection
@@ -66,6 +67,7 @@ def base_config(study: str, data: str, size: str) -> ConfigDict:
     if size not in _SIZES:
         raise unknown("size", size, _SIZES)
     config = ConfigDict({"study": study, "size": size, "seed": 0, "export": False})
+    config.update(report=True, sweep={})
     config.split = dataclasses.asdict(look_up("dataset", data, DATASETS).split)
     config.data = dataclasses.asdict(Selection(data))
     if data != "simulated":
@@ -75,7 +77,8 @@ def base_config(study: str, data: str, size: str) -> ConfigDict:
 
 
 def _override(config: ConfigDict, name: str, text: str) -> None:
-    fields = _fields(config)
+    swept = name.startswith("sweep.")
+    fields, name = _fields(config), name.removeprefix("sweep.")
     if name not in fields:
         section = [field for field in fields if field.split(".")[0] == name.split(".")[0]]
         raise unknown("config field", name, section or fields)
@@ -85,18 +88,30 @@ def _override(config: ConfigDict, name: str, text: str) -> None:
             f"{name} decides other fields too; give it as --config=FILE:{argument}={text}."
         )
     try:
-        value = _parse(text, config[name])
+        value = _parse_values(text, config[name]) if swept else _parse(text, config[name])
     except ValueError as error:
-        raise InputError(f"--config.{name} takes {error}, not '{text}'.") from error
-    config.update_from_flattened_dict({name: value})
+        flag = f"--config.{'sweep.' * swept}{name}"
+        raise InputError(f"{flag} takes {error}, not '{text}'.") from error
+    if swept:
+        axes = traverse_util.flatten_dict(config.sweep.to_dict(), sep=".") | {name: value}
+        config.sweep = traverse_util.unflatten_dict(axes, sep=".")
+    else:
+        config.update_from_flattened_dict({name: value})
 
 
 def _fields(config: ConfigDict) -> list[str]:
     return [
         f"{name}.{field}" if field else name
         for name, value in config.items()
+        if name != "sweep"
         for field in (_fields(value) if isinstance(value, ConfigDict) else [""])
     ]
+
+
+def _parse_values(text: str, current: Any) -> tuple[Any, ...]:
+    """A sweep's values. Commas part them, or slashes where each is itself a list."""
+    parts = text.split("/") if isinstance(current, tuple | list) else text.strip("()[]").split(",")
+    return tuple(_parse(part.strip(), current) for part in parts if part.strip())
 
 
 def _parse(text: str, current: Any) -> Any:

@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 
 from capsjax.config import base_config, load_config, parse_arguments
 from capsjax.decoder.parts import Training
-from capsjax.models.registry import build_model, model_settings
+from capsjax.models.registry import default_settings
 
 
 def get_config(arguments: str = "") -> ConfigDict:
@@ -23,12 +23,17 @@ def get_config(arguments: str = "") -> ConfigDict:
     config.protocol = chosen["protocol"]
     config.models = ("covcaps", "lda_td", "lda_cov")
     config.preprocess = dict(transient_ms=0.0, window_ms=200.0, hop_ms=50.0, rectify=True)
-    config.settings = {name: model_settings(build_model(name, 2)) for name in config.models}
+    config.settings = {name: default_settings(name) for name in config.models}
     config.train = dataclasses.asdict(Training())
 
     # `size` and `rectify` concern only the networks that read the signal itself.
-    paper = load_config(f"db2_top5:size={config.size}")
-    network = {field: value for field, value in paper.model.items() if field != "name"}
-    config.settings.update(dilated_eff_caps=dict(network), eff_caps=dict(network))
+    paper = load_config(f"db2_transient:size={config.size}")
+    recurrent = load_config(f"db2_dilated_lstm:size={config.size}").settings
+    networks = paper.settings.to_dict()
+    networks["dilated_eff_caps"] = networks["eff_caps"]
+    for name, settings in (recurrent.to_dict() | networks).items():
+        config.settings[name] = settings | ({"pool_ms": 0.0} if "pool_ms" in settings else {})
+    config.learning_rate_ratios = paper.learning_rate_ratios.to_dict()
+    config.learning_rate_ratios.dilated_lstm = paper.learning_rate_ratios.hybrid
     config.train_on_signal = {field: paper.train[field] for field in config.train}
     return config

@@ -27,6 +27,7 @@ def get_config(arguments: str = "") -> ConfigDict:
         routing="agreement",
         routing_rounds=3,
         squash="sabour",
+        pool_ms=0.0,
     )
     config.train = dict(
         steps=3000,

@@ -25,6 +25,7 @@ def isolated(tmp_path_factory):
     # Many tests compile the same small programs, some of them in other processes.
     compiled = str(tmp_path_factory.mktemp("compiled"))
     jax.config.update("jax_compilation_cache_dir", compiled)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(socket, "getaddrinfo", loopback_only)
         patch.setenv("no_proxy", "*")

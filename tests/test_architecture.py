@@ -26,7 +26,7 @@ MAY_IMPORT = {
         "signal",
         "studies",
     },
-    "studies": {"errors", "analysis", "data", "decoder", "models", "signal", "training"},
+    "studies": {"errors", "analysis", "config", "data", "decoder", "models", "signal", "training"},
 }
 
 

@@ -1,12 +1,13 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from capsjax import InputError
 from capsjax import decoder as api
 from capsjax.config import load_config
-from capsjax.studies import compare, run_study, summarise
+from capsjax.studies import compare, run_study, summarise, write_report
 from capsjax.studies.subjects import load_subjects
 
 
@@ -15,6 +16,7 @@ def small(protocol="within", **overrides):
     config.data.simulation.update(subjects=2, gestures=3, channels=6, rate=200.0, hold_ms=1000.0)
     config.settings.dilated_eff_caps.filters = (2, 2)
     config.train.steps = config.train_on_signal.steps = 20
+    config.report = False
     return config
 
 
@@ -40,6 +42,9 @@ def test_the_calibration_curve_starts_from_leave_one_subject_out(tmp_path):
     assert list(curve.accuracy[curve.repetitions == 0]) == list(unseen.accuracy)
     points = curve.groupby(["pretrained", "repetitions"]).accuracy.mean()
     assert len(points) == 9 and points[True, 4] > points[True, 0]
+    write_report([tmp_path / "curve"])
+    table = pd.read_csv(tmp_path / "curve/report_files/calibration.csv").set_index("Model")
+    assert table["4"]["lda_cov, pretrained"] == pytest.approx(100 * points[True, 4])
 
 
 def test_an_unseen_subjects_labels_never_reach_its_model(tmp_path, monkeypatch):

@@ -27,6 +27,8 @@ SETTINGS = {
     "preprocess.window_ms": 10,
     "model.filters": "2,2,2",
     "model.primary_capsules": 1,
+    "model.routing_rounds": 1,
+    "report": False,
     "train.steps": 40,
     "train.batch_size": 8,
     "train.round_steps": 10,
@@ -150,15 +152,16 @@ def test_tuning_moves_only_the_first_two_blocks_of_the_pretrained_model(study):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("patience", [0, 1])
-def test_changing_the_test_data_changes_no_trained_parameter(data, tmp_path, patience):
+def test_changing_the_test_data_changes_no_trained_parameter(data, study, tmp_path, patience):
     def spoil_test_repetitions(variables):
         rows = np.isin(variables["rerepetition"][:, 0], (2, 5))
         variables["emg"][rows] = np.random.default_rng(0).normal(0, 1e-2, (rows.sum(), 12))
 
-    settings = {"train.patience": patience, "segmentation.kinds": "temporal"}
+    settings = {"train.patience": 1, "segmentation.percents": 100} if patience else {}
     spoilt = edited(data, tmp_path / "spoilt", spoil_test_repetitions)
-    first, second = run(data, tmp_path / "a", **settings), run(spoilt, tmp_path / "b", **settings)
-    assert len(trained(first.workdir)) == 15
+    first = run(data, tmp_path / "a", **settings) if patience else study
+    second = run(spoilt, tmp_path / "b", **settings)
+    assert len(trained(first.workdir)) == (11 if patience else 19)
     assert trained(first.workdir) == trained(second.workdir)
     assert not first.results.accuracy.equals(second.results.accuracy)
 
@@ -187,7 +190,11 @@ def test_a_subject_with_nan_signal_is_named_and_the_others_finish(data, study, t
         if variables["subject"] == 1:
             variables["emg"][::50, 3] = np.nan
 
-    spoilt = run(edited(data, tmp_path / "spoilt", spoil_subject_1), tmp_path / "run")
+    spoilt = run(
+        edited(data, tmp_path / "spoilt", spoil_subject_1),
+        tmp_path / "run",
+        **{"segmentation.percents": 100},
+    )
     assert "subject 1 turned NaN" in spoilt.err and "NaN: subject 1" in spoilt.out
     assert spoilt.results.accuracy.isna().equals(spoilt.results.subject == 1)
     assert 1 not in set(spoilt.results.query("role == 'source'").subject)

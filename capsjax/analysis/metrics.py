@@ -22,3 +22,17 @@ def accuracy_row(
         "balanced_accuracy": float(np.mean(recalls)),
         "windows": len(labels),
     }
+
+
+def specificity(decisions: Int[np.ndarray, "windows"], labels: Int[np.ndarray, "windows"]) -> float:
+    """Of the windows that are not a class, the share not taken for it; the mean over classes."""
+    classes = np.unique(labels)
+    if len(classes) < 2:
+        return np.nan
+    return float(np.mean([(decisions[labels != label] != label).mean() for label in classes]))
+
+
+def epochs_to_converge(accuracies: Float[np.ndarray, "epochs"], final: float) -> float:
+    """The first epoch, from 1, that reaches 95% of the `final` accuracy."""
+    reached = np.flatnonzero(accuracies >= 0.95 * final)
+    return float(reached[0] + 1) if len(reached) else np.nan

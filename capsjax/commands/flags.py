@@ -15,6 +15,7 @@ Any field of the config can be set as --config.FIELD=VALUE. For example:
   capsjax train --config=demo
   capsjax train --config=db2_top5:data=db5,size=cpu \\
       --config.data.path=DIR --config.data.subjects=1,3,4,5,7 --workdir=OUT
+  capsjax train --config=demo --config.sweep.seed=0,1,2
 
 Running the same command again resumes it.
 """
@@ -46,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     train = command(
         "train",
         "training",
-        "run a study, from recordings to results.csv",
+        "run a study, from recordings to results.csv and report.html",
         epilog=_TRAIN_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -59,6 +60,15 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("--workdir", type=_path, help="the run's folder (default: runs/<config>)")
     train.add_argument(
         "--print-config", action="store_true", help="show every field and its value, and stop"
+    )
+
+    report = command("report", "training", "write a run's report again, or compare several runs")
+    report.add_argument("runs", type=_path, nargs="+", metavar="OUT", help="finished runs' folders")
+    report.add_argument(
+        "--out",
+        type=_path,
+        metavar="FILE.html",
+        help="default: report.html, or for several runs comparison.html, in the first folder",
     )
 
     _labelled(command("inspect", "inspection", "show what is understood of some recordings"))

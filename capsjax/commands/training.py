@@ -1,11 +1,11 @@
-"""train: a study, from its config to its table."""
+"""train and report: a study, from its config to its tables."""
 
 import logging
 from argparse import Namespace
 from pathlib import Path
 
 from capsjax.config import load_config, locate
-from capsjax.studies import run_study, summarise
+from capsjax.studies import run_study, summarise, write_report
 
 log = logging.getLogger(__name__)
 
@@ -18,4 +18,10 @@ def train(flags: Namespace) -> None:
     workdir = flags.workdir or Path("runs", locate(flags.config)[0].stem)
     results = run_study(config, workdir)
     log.info("Each subject's results are in %s.", workdir / "results.csv")
+    if config.report:
+        log.info("The report is %s.", workdir / "report.html")
     print(summarise(config, results))
+
+
+def report(flags: Namespace) -> None:
+    print(write_report(flags.runs, flags.out))

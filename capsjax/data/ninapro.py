@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float32, Int
+from jaxtyping import Int, Num
 
 from capsjax.data.download import Archive
 from capsjax.data.files import SourceFile, only_copy
@@ -22,7 +22,7 @@ from capsjax.errors import InputError, listing
 
 _SITE = "https://ninapro.hevs.ch/files"
 _FILE_NAME = re.compile(r"S(\d+)_E(\d+)_A1\.mat", re.IGNORECASE)
-_VARIABLES = ("emg", "restimulus", "rerepetition", "stimulus", "repetition", SIMULATED)
+_LABELS = ("restimulus", "rerepetition", "stimulus", "repetition", SIMULATED)
 _MOVEMENTS = {"A": 12, "B": 17, "C": 23, "D": 9}
 _RING_AND_FOUR = Layout(12, (tuple(range(8)),))
 _TWO_RINGS = Layout(16, (tuple(range(8)), tuple(range(8, 16))))
@@ -93,10 +93,21 @@ class NinaPro(FileDataset):
         return f"{self.title} {_subject_and_exercise(file)}"
 
     def parse(self, file: SourceFile) -> Iterator[Segment]:
+        found = read_mat(file, ("emg", *_LABELS))
+        return self._cut(file, found, self._emg(file, found), self.layout)
+
+    def parse_motion(self, file: SourceFile) -> Iterator[Segment]:
+        found = read_mat(file, ("acc", *_LABELS))
+        if not _is_table(found.get("acc")) or not found["acc"].size:
+            return iter(())
+        return self._cut(file, found, found["acc"], Layout(found["acc"].shape[1]))
+
+    def _cut(
+        self, file: SourceFile, found: Mapping[str, np.ndarray], table: np.ndarray, layout: Layout
+    ) -> Iterator[Segment]:
         subject, exercise = _subject_and_exercise(file)
-        found = read_mat(file, _VARIABLES)
         session = SIMULATED if SIMULATED in found else ""
-        emg, labels, repetitions = self._columns(file, found)
+        labels, repetitions = self._labels(file, found, len(table))
         shift = self._label_shift(file, labels, exercise)
         # `rerepetition` is often non-zero at rest, so only the labels mark out a segment.
         edges = [0, *(np.flatnonzero(np.diff(labels)) + 1), len(labels)]
@@ -108,8 +119,8 @@ class NinaPro(FileDataset):
             runs[gesture] += 1
             marked = repetitions[start:stop][repetitions[start:stop] > 0]
             repetition = int(np.bincount(marked).argmax()) if len(marked) else runs[gesture]
-            signal = np.ascontiguousarray(emg[start:stop])
-            yield Segment(signal, self.rate, subject, session, gesture, repetition, self.layout)
+            signal = np.ascontiguousarray(table[start:stop], np.float32)
+            yield Segment(signal, self.rate, subject, session, gesture, repetition, layout)
 
     def _choose_exercises(
         self, held: Collection[int], root: Path, selection: Selection
@@ -157,37 +168,47 @@ class NinaPro(FileDataset):
             )
         return shift
 
-    def _columns(
+    def _emg(
         self, file: SourceFile, found: Mapping[str, np.ndarray]
-    ) -> tuple[
-        Float32[np.ndarray, "time channels"], Int[np.ndarray, "time"], Int[np.ndarray, "time"]
-    ]:
-        relabelled = "restimulus" in found
-        label_name = "restimulus" if relabelled else "stimulus"
-        repetition_name = "rerepetition" if relabelled and "rerepetition" in found else "repetition"
-        for name in ("emg", label_name, repetition_name):
-            if name not in found or found[name].dtype.kind not in "fiu" or found[name].ndim != 2:
-                raise InputError(f"{file} has no numeric '{name}', so it is not a NinaPro file.")
-        if not relabelled:
-            log.warning("%s has no 'restimulus'; its segments start at the cue.", file)
-        emg = found["emg"].astype(np.float32, copy=False)
+    ) -> Num[np.ndarray, "time channels"]:
+        emg = _required(file, found, "emg")
         if emg.shape[1] != self.layout.channels:
             raise InputError(
                 f"{file} has {emg.shape[1]} channels, but {self.title} has"
                 f" {self.layout.channels}; name its database with data=."
             )
+        return emg
+
+    def _labels(
+        self, file: SourceFile, found: Mapping[str, np.ndarray], samples: int
+    ) -> tuple[Int[np.ndarray, "time"], Int[np.ndarray, "time"]]:
+        relabelled = "restimulus" in found
+        label_name = "restimulus" if relabelled else "stimulus"
+        repetition_name = "rerepetition" if relabelled and "rerepetition" in found else "repetition"
         # The labels may be int8, and may end a row before the signal.
         labels, repetitions = (
-            np.nan_to_num(found[name]).ravel().astype(np.int32)
+            np.nan_to_num(_required(file, found, name)).ravel().astype(np.int32)
             for name in (label_name, repetition_name)
         )
-        rows = min(len(emg), len(labels), len(repetitions))
-        if max(len(emg), len(labels), len(repetitions)) - rows > self.rate:
+        if not relabelled:
+            log.warning("%s has no 'restimulus'; its segments start at the cue.", file)
+        rows = min(samples, len(labels), len(repetitions))
+        if max(samples, len(labels), len(repetitions)) - rows > self.rate:
             raise InputError(
-                f"{file} has {len(emg)} rows of signal, {len(labels)} of labels and"
+                f"{file} has {samples} rows of signal, {len(labels)} of labels and"
                 f" {len(repetitions)} of repetitions; fetch it again."
             )
-        return emg[:rows], labels[:rows], repetitions[:rows]
+        return labels[:rows], repetitions[:rows]
+
+
+def _is_table(variable: np.ndarray | None) -> bool:
+    return variable is not None and variable.dtype.kind in "fiu" and variable.ndim == 2
+
+
+def _required(file: SourceFile, found: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+    if not _is_table(found.get(name)):
+        raise InputError(f"{file} has no numeric '{name}', so it is not a NinaPro file.")
+    return found[name]
 
 
 def _subject_and_exercise(file: SourceFile) -> tuple[int, int]:

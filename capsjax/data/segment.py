@@ -45,6 +45,10 @@ class Segment:
     repetition: Label
     layout: Layout
 
+    @property
+    def simulated(self) -> bool:
+        return self.session == SIMULATED
+
     def crop(self, start: int, stop: int) -> "Segment":
         # A copy, since a view would keep the whole recording in memory.
         return dataclasses.replace(self, signal=self.signal[start:stop].copy())

@@ -42,6 +42,7 @@ class Recordings:
     subjects: tuple[Label, ...]
     gestures: Mapping[Label, str]  # names, where the dataset declares its gestures
     read: Callable[[Label], list[Segment]]
+    read_motion: Callable[[Label], list[Segment]] = lambda subject: []  # the accelerometers
 
 
 class Dataset(Protocol):

@@ -38,6 +38,10 @@ class FileDataset(abc.ABC):
     def meaning(self, file: SourceFile) -> str:
         """All that `parse` relies on besides the file's content."""
 
+    def parse_motion(self, file: SourceFile) -> Iterator[Segment]:
+        """The same segments as the accelerometers saw them, for a format that has any."""
+        return iter(())
+
     def open(self, selection: Selection) -> Recordings:
         cache = cache_folder(selection.cache)
         if selection.path:
@@ -59,8 +63,11 @@ class FileDataset(abc.ABC):
             segments = (segment for file in own for segment in self.parse(file))
             return load_or_prepare(cache / "prepared", f"{selection.name}_{key}", segments)
 
+        def read_motion(subject: Label) -> list[Segment]:
+            return [segment for file in index.files[subject] for segment in self.parse_motion(file)]
+
         subjects = choose_subjects(selection.subjects, index.files, index.where)
-        return Recordings(subjects, index.gestures, read)
+        return Recordings(subjects, index.gestures, read, read_motion)
 
 
 def cache_folder(chosen: str) -> Path:

@@ -6,8 +6,9 @@ import jax
 from clu import parameter_overview
 from ml_collections import ConfigDict
 
+from capsjax.studies.entrants import Entrant
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Recipe, Windows, cost
+from capsjax.training import Windows, cost
 
 log = logging.getLogger(__name__)
 
@@ -21,11 +22,9 @@ def warn_of_size(config: ConfigDict) -> None:
         )
 
 
-def announce(
-    config: ConfigDict, workdir: Workdir, name: str, recipe: Recipe, example: Windows, steps: int
-) -> None:
-    params = cost.abstract_state(recipe, example).variables["params"]
-    if not params:
+def announce(workdir: Workdir, entrant: Entrant, example: Windows, steps: int) -> None:
+    config, name, recipe = entrant.config, entrant.name, entrant.recipe
+    if recipe is None or not (params := entrant.parameters(example)):
         return
     overview = parameter_overview.get_parameter_overview(params, include_stats=False)
     workdir.write_text(f"parameters_{name}.txt", overview + "\n")

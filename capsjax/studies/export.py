@@ -1,30 +1,26 @@
 """A study's trained models as decoders, in `decoders/<model>/subject_<label>` of its folder."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from capsjax.data import Segment
 from capsjax.decoder import Decoder, fitting
 from capsjax.decoder.parts import Training
-from capsjax.studies.windowing import Windowing
+from capsjax.studies.entrants import Entrant
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Outcome, Recipe
+from capsjax.training import Outcome
 
 
 def export_decoder(
-    workdir: Workdir,
-    name: str,
-    model: Mapping[str, Any],
-    recipe: Recipe,
-    windowing: Windowing,
-    train: Sequence[Segment],
-    outcome: Outcome,
+    workdir: Workdir, name: str, entrant: Entrant, train: Sequence[Segment], outcome: Outcome
 ) -> None:
-    """`train` holds the segments that the z-score was fitted to. A decoder there is kept."""
+    """Does nothing unless the config asks. `train` is the member's whole training side.
+
+    A decoder that is already there is kept.
+    """
     path = workdir.path / "decoders" / name / f"subject_{train[0].subject}"
-    if outcome.diverged or path.exists():
+    member, recipe, windowing = outcome.member, entrant.recipe, entrant.windowing
+    if not entrant.config.export or recipe is None or outcome.diverged or path.exists():
         return
-    member = outcome.member
     training = Training(
         member.steps,
         recipe.batch_size,
@@ -33,8 +29,8 @@ def export_decoder(
         recipe.settle_batches,
     )
     parts = fitting.untrained(
-        train,
-        model,
+        entrant.divide(train)[0],
+        entrant.settings,
         training,
         windowing.classes,
         windowing.names,

@@ -1,47 +1,31 @@
-"""Studies by name, and what running any of them involves."""
+"""Studies by name. A new protocol takes one line here."""
 
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 from ml_collections import ConfigDict
 
-from capsjax.analysis.comparison import comparison_summary
-from capsjax.analysis.transfer import transfer_summary
-from capsjax.errors import look_up
-from capsjax.studies import compare, top5
-from capsjax.studies.announce import warn_of_size
-from capsjax.studies.workdir import Workdir, open_workdir
+from capsjax.analysis import comparison, convergence, transfer
+from capsjax.analysis.runs import View
+from capsjax.studies import compare, dilation, top5
+from capsjax.studies.scores import Entry
+from capsjax.studies.workdir import Workdir
 
 
 class Study(NamedTuple):
-    run: Callable[[ConfigDict, Workdir], pd.DataFrame]
+    """`paper` names the config whose defaults are the paper's data and size."""
+
+    run: Callable[[ConfigDict, Workdir], list[Entry]]
     summarise: Callable[[pd.DataFrame], str]
+    view: View
+    paper: str = ""
 
 
 STUDIES = {
-    "top5": Study(top5.run, transfer_summary),
-    "compare": Study(compare.run, comparison_summary),
+    "top5": Study(top5.run, transfer.transfer_summary, transfer.VIEW, "db2_transient"),
+    "compare": Study(compare.run, comparison.comparison_summary, comparison.VIEW),
+    "dilated_lstm": Study(
+        dilation.run, convergence.convergence_summary, convergence.VIEW, "db2_dilated_lstm"
+    ),
 }
-
-
-def run_study(config: ConfigDict, workdir: str | os.PathLike[str]) -> pd.DataFrame:
-    """Runs or resumes the config's study, and returns the rows that it wrote to `results.csv`."""
-    study = look_up("study", config.study, STUDIES)
-    with open_workdir(Path(workdir), config) as folder:
-        warn_of_size(config)
-        results = study.run(config, folder)
-        folder.write_table("results.csv", results)
-    return results
-
-
-def summarise(config: ConfigDict, results: pd.DataFrame) -> str:
-    """The study's results as a table for a terminal."""
-    data = config.data.name
-    if "simulated" in results:
-        data = "simulated data, which is no evidence of accuracy"
-    what = config.model.name if "model" in config else f"protocol={config.protocol}"
-    title = f"Mean test accuracy in percent: {what}, size={config.size}, on {data}"
-    return f"{title}\n\n{look_up('study', config.study, STUDIES).summarise(results)}"

@@ -10,7 +10,8 @@ from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
 from capsjax.data import Segment, Selection, Simulation, Split, open_recordings
-from capsjax.data.segment import SIMULATED, Label, sort_labels
+from capsjax.data.segment import Label, sort_labels
+from capsjax.data.source import Recordings
 from capsjax.errors import InputError, listing
 from capsjax.signal import to_samples
 from capsjax.studies.windowing import Windowing
@@ -18,15 +19,11 @@ from capsjax.studies.windowing import Windowing
 log = logging.getLogger(__name__)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Subject:
     label: Label
     train: Sequence[Segment]
     test: Sequence[Segment]
-
-    @property
-    def simulated(self) -> bool:
-        return self.train[0].session == SIMULATED
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
@@ -36,13 +33,21 @@ class Subject:
         return digest.hexdigest()[:16]
 
 
+def fingerprints(subjects: Sequence[Subject]) -> dict[str, str]:
+    return {str(subject.label): subject.fingerprint() for subject in subjects}
+
+
+def open_data(config: ConfigDict) -> Recordings:
+    fields = config.data.to_dict()
+    return open_recordings(
+        Selection(**{**fields, "simulation": Simulation(**fields.get("simulation", {}))})
+    )
+
+
 def load_subjects(config: ConfigDict) -> tuple[list[Subject], Windowing]:
     """Reads, crops and splits one subject at a time, so whole recordings never pile up."""
     _check_durations(config.preprocess)
-    fields = config.data.to_dict()
-    recordings = open_recordings(
-        Selection(**{**fields, "simulation": Simulation(**fields.get("simulation", {}))})
-    )
+    recordings = open_data(config)
     split = Split(**config.split.to_dict())
     subjects = []
     with tqdm(recordings.subjects, "Reading", unit="subject", leave=False, disable=None) as labels:
@@ -60,6 +65,7 @@ def load_subjects(config: ConfigDict) -> tuple[list[Subject], Windowing]:
         classes=tuple(sort_labels([*recordings.gestures, *trained])),
         rectify=config.preprocess.rectify,
         names=recordings.gestures,
+        rate=rate,
     )
     return subjects, windowing
 

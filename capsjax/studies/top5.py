@@ -4,11 +4,9 @@ The paper ranks subjects by their test accuracy. Here a held-out training repeti
 so that test data chooses nothing.
 """
 
-import dataclasses
 import logging
-import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,14 +16,17 @@ from capsjax.analysis.transfer import TRANSFER_SUFFIX
 from capsjax.data import Segment
 from capsjax.data.splits import hold_out
 from capsjax.errors import InputError, listing, look_up
-from capsjax.models import build_model
+from capsjax.studies import sweep
 from capsjax.studies.announce import announce
+from capsjax.studies.entrants import Entrant, Trainer, require_positive, settings_of, train_jobs
 from capsjax.studies.export import export_decoder
-from capsjax.studies.scores import outcome_row
-from capsjax.studies.subjects import Subject, load_subjects
+from capsjax.studies.motion import write_motion
+from capsjax.studies.scores import Entry, outcome_row, score
+from capsjax.studies.subjects import Subject, fingerprints, load_subjects
+from capsjax.studies.sweep import Point
 from capsjax.studies.windowing import SEGMENTATIONS, Windowing
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Cohort, Member, Monitor, Recipe, Resources, Windows, cost
+from capsjax.training import Member, Monitor, Windows
 from capsjax.training.step import Variables
 
 log = logging.getLogger(__name__)
@@ -40,185 +41,105 @@ class Share(NamedTuple):
     def __str__(self) -> str:
         return "all" if self == ALL else f"{self.segmentation}_{self.percent}"
 
+    def of(self, subject: Subject, windowing: Windowing) -> Sequence[Segment]:
+        if self == ALL:
+            return subject.train
+        return SEGMENTATIONS[self.segmentation](subject.train, self.percent, windowing)
+
 
 ALL = Share("", 100)  # at 100% the segmentations coincide, so one model serves them all
 
 
-def run(config: ConfigDict, workdir: Workdir) -> pd.DataFrame:
-    _check(config)
-    resources = Resources(**config.resources)
+class Job(NamedTuple):
+    trial: Point
+    subject: Subject
+    share: Share = ALL
+    role: str = "target"
+
+
+def run(config: ConfigDict, workdir: Workdir) -> list[Entry]:
+    trials = sweep.trials(config)
+    _check(config, trials)
     subjects, windowing = load_subjects(config)
-    plan = _Plan(config, windowing, subjects[0].train[0].rate)
-    source_count = _source_count(config.transfer.sources, len(subjects))
-    steps = plan.total_steps(len(subjects), source_count)
-    example = plan.check(subjects)
-    workdir.claim({str(subject.label): subject.fingerprint() for subject in subjects})
-    announce(config, workdir, config.model.name, plan.recipe, example, steps)
+    main = Entrant(config.model.name, config.model, config, windowing)
+    shares, ratios = _shares(config.segmentation), config.transfer
+    others = {
+        Entrant(name, settings_of(config, name), config, windowing): own
+        for name, own in (
+            dict.fromkeys(config.get("baselines", ()), shares)
+            | dict.fromkeys(config.get("ablations", ()), shares[:1])
+        ).items()
+        if name != main.name
+    }
+    count = _source_count(ratios.sources, len(subjects))
+    example = _rehearse(main, subjects, shares)
+    steps = {main: _main_steps(main, shares, len(subjects), count)}
+    steps |= {e: (len(subjects) - count) * len(own) * e.steps() for e, own in others.items()}
+    for entrant, own_steps in steps.items():
+        announce(workdir, entrant, example, len(trials) * own_steps)
+    workdir.claim(fingerprints(subjects))
+    if config.get("accelerometer"):
+        write_motion(config, workdir)
 
-    with Monitor(steps, workdir.tensorboard) as monitor:
-        learner = Cohort(plan.recipe, resources, workdir.checkpoints, monitor)
-        tuner = Cohort(plan.tuning_recipe, resources, workdir.checkpoints, monitor)
-
-        sources: list[Subject] = []
-        if source_count:
+    with Monitor(len(trials) * sum(steps.values()), workdir.tensorboard) as monitor:
+        learner = main.trainer(workdir, monitor)
+        sources: dict[Point, list[Subject]] = {trial: [] for trial in trials}
+        if count:
             monitor.begin("Ranking")
-            ranking = _rank(learner, plan, subjects, source_count)
-            workdir.write_table("ranking.csv", ranking)
-            chosen = list(ranking.subject[ranking.role == "source"])
-            sources = [subject for subject in subjects if subject.label in chosen]
-            log.info(
-                "The source group, by held-out training accuracy: %s.", listing(chosen) or "none"
-            )
-        targets = [subject for subject in subjects if subject not in sources]
+            sources = _choose_sources(learner, main, trials, subjects, count, workdir)
+
+        def targets(own: Sequence[Share]) -> list[Job]:
+            jobs = (Job(t, subject, share) for share in own for t in trials for subject in subjects)
+            return [job for job in jobs if job.subject not in sources[job.trial]]
 
         monitor.begin("From scratch")
-        tuned = [(subject, share) for share in plan.shares for subject in targets]
-        alone = [(subject, ALL) for subject in sources if ALL in plan.shares] + tuned
-        rows = _evaluate(learner, plan, alone, None, workdir)
+        alone = [Job(t, s, ALL, "source") for t in trials for s in sources[t] if ALL in shares]
+        entries = _evaluate(learner, main, "scratch", alone + targets(shares), workdir)
 
-        if sources:
-            monitor.begin("Pretraining")
-            (pretrained,) = learner.train([plan.pooled(sources)])
-            if not pretrained.diverged:
-                monitor.begin("Tuning")
-                rows += _evaluate(tuner, plan, tuned, pretrained.variables, workdir)
+        monitor.begin("Pretraining")
+        pretrained = _pretrain(learner, main, sources)
+        monitor.begin("Tuning")
+        tuner = main.trainer(workdir, monitor, ratios.tuned_layers)
+        tuned = [job for job in targets(shares) if job.trial in pretrained]
+        entries += _evaluate(tuner, main, "tune", tuned, workdir, pretrained)
 
-    results = pd.DataFrame(rows)
-    results["role"] = np.where(results.subject.isin([s.label for s in sources]), "source", "target")
-    if any(subject.simulated for subject in subjects):
-        results["simulated"] = True
-    return results
-
-
-@dataclasses.dataclass(frozen=True)
-class _Plan:
-    """Turns the config into recipes and members."""
-
-    config: ConfigDict
-    windowing: Windowing
-    rate: float
-
-    @property
-    def recipe(self) -> Recipe:
-        train = self.config.train
-        return Recipe(
-            build_model(classes=len(self.windowing.classes), rate=self.rate, **self.config.model),
-            self.windowing.window,
-            batch_size=train.batch_size,
-            weight_decay=train.weight_decay,
-            round_steps=train.round_steps,
-            patience=train.patience,
-            settle_batches=train.settle_batches,
-        )
-
-    @property
-    def tuning_recipe(self) -> Recipe:
-        return dataclasses.replace(self.recipe, tuned_layers=self.config.transfer.tuned_layers)
-
-    @property
-    def shares(self) -> list[Share]:
-        """Largest first, so that the program compiled for the first serves the rest."""
-        segmentation = self.config.segmentation
-        shares = (
-            ALL if percent == 100 else Share(kind, percent)
-            for percent in sorted(segmentation.percents, reverse=True)
-            for kind in segmentation.kinds
-        )
-        return list(dict.fromkeys(shares))
-
-    def steps(self, stage: str) -> int:
-        ratio = 1 if stage == "scratch" else self.config.transfer[f"{stage}_steps_ratio"]
-        return math.ceil(ratio * self.config.train.steps)
-
-    def total_steps(self, subjects: int, sources: int) -> int:
-        tuned = (subjects - sources) * len(self.shares)
-        models = {"scratch": tuned + (sources if ALL in self.shares else 0)}
-        if sources:
-            models |= {"ranking": subjects, "pretrain": 1, "tune": tuned}
-        return sum(count * self.steps(stage) for stage, count in models.items())
-
-    def check(self, subjects: Sequence[Subject]) -> Windows:
-        """Refuses now what would fail hours in. Returns some windows, for their shape."""
-        if self.config.train.patience:
-            for subject in subjects:
-                for share in self.shares:
-                    hold_out(self.portion(subject, share))
-        example = self.windowing.fit(subjects[0].train)(subjects[0].train)
-        cost.abstract_state(self.tuning_recipe, example)
-        return example
-
-    def portion(self, subject: Subject, share: Share) -> Sequence[Segment]:
-        if share == ALL:
-            return subject.train
-        return SEGMENTATIONS[share.segmentation](subject.train, share.percent, self.windowing)
-
-    def ranked(self, subject: Subject) -> Member:
-        train, held_out = hold_out(subject.train)
-        windows = self.windowing.fit(train)
-        held = windows(held_out)
-        name = f"subject_{subject.label}"
-        return self._member("ranking", name, subject.label, windows(train), held, test=held)
-
-    def evaluated(self, subject: Subject, share: Share, pretrained: Variables | None) -> Member:
-        stage = "scratch" if pretrained is None else "tune"
-        train, validation, test = self._sides(self.portion(subject, share), subject.test)
-        name = f"{share}/subject_{subject.label}"
-        return self._member(
-            stage, name, subject.label, train, validation, test=test, variables=pretrained
-        )
-
-    def pooled(self, sources: Sequence[Subject]) -> Member:
-        """The sources' training sides together, each z-scored by its own statistics."""
-        trains, validations, _ = zip(*(self._sides(s.train, ()) for s in sources), strict=True)
-        validation = Windows.join(validations) if self.config.train.patience else None
-        return self._member("pretrain", "sources", "pooled", Windows.join(trains), validation)
-
-    def divide(self, train: Sequence[Segment]) -> tuple[Sequence[Segment], Sequence[Segment]]:
-        """What is trained on, and what decides early stopping."""
-        return hold_out(train) if self.config.train.patience else (train, [])
-
-    def _sides(
-        self, train: Sequence[Segment], test: Sequence[Segment]
-    ) -> tuple[Windows, Windows | None, Windows | None]:
-        train, held_out = self.divide(train)
-        windows = self.windowing.fit(train)
-        return (
-            windows(train),
-            windows(held_out) if held_out else None,
-            windows(test) if test else None,
-        )
-
-    def _member(
-        self,
-        stage: str,
-        name: str,
-        subject: int | str,
-        train: Windows,
-        validation: Windows | None,
-        **rest: Any,
-    ) -> Member:
-        return Member(
-            f"{stage}/{name}",
-            subject,
-            train,
-            self.steps(stage),
-            self.config.train.learning_rate,
-            self.config.seed,
-            validation,
-            **rest,
-        )
+        for entrant, own in others.items():
+            monitor.begin(entrant.name)
+            trainer = entrant.trainer(workdir, monitor)
+            entries += _evaluate(trainer, entrant, entrant.name, targets(own), workdir)
+    return entries
 
 
-def _check(config: ConfigDict) -> None:
+def _check(config: ConfigDict, trials: Sequence[Point]) -> None:
     for kind in config.segmentation.kinds or [""]:
         look_up("segmentation", kind, SEGMENTATIONS)
     percents = config.segmentation.percents
     if not percents or not all(0 < percent <= 100 for percent in percents):
         raise InputError("--config.segmentation.percents needs numbers from 1 to 100.")
     stages = [f"transfer.{stage}_steps_ratio" for stage in ("ranking", "pretrain", "tune")]
-    for name in ("train.steps", "train.learning_rate", "transfer.sources", *stages):
-        if not config[name] > 0:
-            raise InputError(f"--config.{name} must be above 0, not {config[name]}.")
+    require_positive(trials, "train.steps", "train.learning_rate", "transfer.sources", *stages)
+
+
+def _rehearse(main: Entrant, subjects: Sequence[Subject], shares: Sequence[Share]) -> Windows:
+    """Refuses now what would fail hours in. Returns some windows, for their shape."""
+    for subject in subjects:
+        for share in shares:
+            main.divide(share.of(subject, main.windowing))
+    example = main.windowing.fit(subjects[0].train)(subjects[0].train)
+    layers = main.parameters(example)
+    for name in main.config.transfer.tuned_layers:
+        look_up("layer to tune named", name, layers)
+    return example
+
+
+def _shares(segmentation: ConfigDict) -> list[Share]:
+    """Largest first, so that the program compiled for the first serves the rest."""
+    shares = (
+        ALL if percent == 100 else Share(kind, percent)
+        for percent in sorted(segmentation.percents, reverse=True)
+        for kind in segmentation.kinds
+    )
+    return list(dict.fromkeys(shares))
 
 
 def _source_count(wanted: int, subjects: int) -> int:
@@ -233,42 +154,107 @@ def _source_count(wanted: int, subjects: int) -> int:
     return count
 
 
-def _rank(cohort: Cohort, plan: _Plan, subjects: Sequence[Subject], sources: int) -> pd.DataFrame:
-    outcomes = cohort.train(map(plan.ranked, subjects), len(subjects))
-    accuracy = {outcome.member.subject: outcome_row(outcome)["accuracy"] for outcome in outcomes}
-    ranking = pd.DataFrame(
-        {"subject": s.label, "held_out_accuracy": accuracy[s.label]} for s in subjects
-    ).sort_values("held_out_accuracy", ascending=False, kind="stable", ignore_index=True)
-    is_source = (ranking.index < sources) & ranking.held_out_accuracy.notna()
-    return ranking.assign(role=np.where(is_source, "source", "target"))
+def _main_steps(main: Entrant, shares: Sequence[Share], subjects: int, sources: int) -> int:
+    tuned, ratios = (subjects - sources) * len(shares), main.config.transfer
+    steps = (tuned + (sources if ALL in shares else 0)) * main.steps()
+    if sources:
+        models = {"ranking": subjects, "pretrain": 1, "tune": tuned}
+        steps += sum(n * main.steps(ratios[f"{stage}_steps_ratio"]) for stage, n in models.items())
+    return steps
+
+
+def _choose_sources(
+    trainer: Trainer,
+    main: Entrant,
+    trials: Sequence[Point],
+    subjects: Sequence[Subject],
+    count: int,
+    workdir: Workdir,
+) -> dict[Point, list[Subject]]:
+    def member(name: str, job: Job) -> Member:
+        train, held_out = hold_out(job.subject.train)
+        windows, ratio = main.windowing.fit(train), main.config.transfer.ranking_steps_ratio
+        held = windows(held_out)
+        return main.member(
+            name,
+            job.subject.label,
+            job.trial,
+            ratio,
+            train=windows(train),
+            validation=held,
+            test=held,
+        )
+
+    jobs = {t.within(f"ranking/subject_{s.label}"): Job(t, s) for t in trials for s in subjects}
+    accuracy = {
+        (job.trial, job.subject.label): outcome_row(outcome)["accuracy"]
+        for job, outcome in train_jobs(trainer, jobs, member)
+    }
+    sources, rankings = {}, []
+    for trial in trials:
+        ranking = pd.DataFrame(
+            {"subject": s.label, "held_out_accuracy": accuracy[trial, s.label]} for s in subjects
+        ).sort_values("held_out_accuracy", ascending=False, kind="stable", ignore_index=True)
+        is_source = (ranking.index < count) & ranking.held_out_accuracy.notna()
+        rankings.append(
+            ranking.assign(role=np.where(is_source, "source", "target"), **trial.values)
+        )
+        chosen = list(ranking.subject[is_source])
+        sources[trial] = [subject for subject in subjects if subject.label in chosen]
+        log.info("The source group, by held-out training accuracy: %s.", listing(chosen) or "none")
+    workdir.write_table("ranking.csv", pd.concat(rankings))
+    return sources
+
+
+def _pretrain(
+    trainer: Trainer, main: Entrant, sources: Mapping[Point, Sequence[Subject]]
+) -> dict[Point, Variables]:
+    """On the sources' training sides together, each z-scored by its own statistics."""
+
+    def member(name: str, trial: Point) -> Member:
+        sides = [main.sides(subject.train, ()) for subject in sources[trial]]
+        pooled = {
+            role: Windows.join([own[role] for own in sides]) for role in sides[0] if sides[0][role]
+        }
+        return main.member(
+            name, "pooled", trial, main.config.transfer.pretrain_steps_ratio, **pooled
+        )
+
+    jobs = {trial.within("pretrain/sources"): trial for trial in sources if sources[trial]}
+    outcomes = train_jobs(trainer, jobs, member)
+    return {trial: outcome.variables for trial, outcome in outcomes if not outcome.diverged}
 
 
 def _evaluate(
-    cohort: Cohort,
-    plan: _Plan,
-    cells: Sequence[tuple[Subject, Share]],
-    pretrained: Variables | None,
+    trainer: Trainer,
+    entrant: Entrant,
+    stage: str,
+    jobs: Sequence[Job],
     workdir: Workdir,
-) -> list[dict[str, Any]]:
-    """Trains a model for each subject and share, and gives its result rows."""
-    members = (plan.evaluated(subject, share, pretrained) for subject, share in cells)
-    model = plan.config.model.name + ("" if pretrained is None else TRANSFER_SUFFIX)
-    by_name = {f"{share}/subject_{subject.label}": (subject, share) for subject, share in cells}
-    scores = {}
-    for outcome in cohort.train(members, len(cells)):
-        name = outcome.member.name.partition("/")[2]
-        scores[name] = outcome_row(outcome)
-        subject, share = by_name[name]
-        if plan.config.export and share == plan.shares[0]:
-            train, _ = plan.divide(plan.portion(subject, share))
-            export_decoder(
-                workdir, model, plan.config.model, plan.recipe, plan.windowing, train, outcome
-            )
+    pretrained: Mapping[Point, Variables] | None = None,
+) -> list[Entry]:
+    """Trains a model for each job, and gives its result rows."""
+    config, windowing = entrant.config, entrant.windowing
+    model = entrant.name + (TRANSFER_SUFFIX if pretrained else "")
+    ratio = config.transfer.tune_steps_ratio if pretrained else 1.0
+
+    def member(name: str, job: Job) -> Member:
+        sides = entrant.sides(job.share.of(job.subject, windowing), job.subject.test)
+        start = pretrained[job.trial] if pretrained else None
+        return entrant.member(name, job.subject.label, job.trial, ratio, variables=start, **sides)
+
+    named = {j.trial.within(f"{stage}/{j.share}/subject_{j.subject.label}"): j for j in jobs}
+    scored = {}
+    for job, outcome in train_jobs(trainer, named, member):
+        scored[job] = score(outcome, windowing, job.subject.test).labelled(
+            job.trial, model=model, subject=job.subject.label
+        )
+        if job.share == jobs[0].share:
+            train = job.share.of(job.subject, windowing)
+            export_decoder(workdir, job.trial.within(model), entrant, train, outcome)
     return [
-        {"model": model, "subject": subject.label}
-        | scores[f"{share}/subject_{subject.label}"]
-        | {"segmentation": kind, "percent": share.percent}
-        for kind in dict.fromkeys(plan.config.segmentation.kinds)
-        for subject, share in cells
-        if share == ALL or share.segmentation == kind
+        scored[job].labelled(job.trial, segmentation=kind, percent=job.share.percent, role=job.role)
+        for kind in dict.fromkeys(config.segmentation.kinds)
+        for job in jobs
+        if job.share == ALL or job.share.segmentation == kind
     ]

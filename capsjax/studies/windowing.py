@@ -22,15 +22,14 @@ class Windowing:
     classes: tuple[Label, ...]
     rectify: bool = True
     names: Mapping[Label, str] = dataclasses.field(default_factory=dict)
+    rate: float = 1000.0
 
     def fit(self, train: Sequence[Segment]) -> Callable[[Sequence[Segment]], Windows]:
         """A function that windows any segments, z-scored by the statistics of `train` alone."""
         z_score = fit_z_score(np.concatenate([segment.signal for segment in train]))
 
         def apply(segments: Sequence[Segment]) -> Windows:
-            # A gesture that no model learnt gets a label past the outputs, and so counts as wrong.
-            unseen = sort_labels(s.gesture for s in segments if s.gesture not in self.classes)
-            gestures, parts = [*self.classes, *unseen], []
+            gestures, parts = self._gestures(segments), []
             for segment in segments:
                 signal, starts = z_score(segment.signal), self.starts(segment)
                 labels = np.full(len(starts), gestures.index(segment.gesture))
@@ -41,6 +40,15 @@ class Windowing:
 
     def starts(self, segment: Segment) -> np.ndarray:
         return window_starts(len(segment.signal), self.window, self.hop)
+
+    def titles(self, segments: Sequence[Segment]) -> list[str]:
+        """The name of each label that the windows of `segments` may have."""
+        return [self.names.get(gesture, str(gesture)) for gesture in self._gestures(segments)]
+
+    def _gestures(self, segments: Sequence[Segment]) -> list[Label]:
+        # A gesture that no model learnt gets a label past the outputs, and so counts as wrong.
+        unseen = sort_labels(s.gesture for s in segments if s.gesture not in self.classes)
+        return [*self.classes, *unseen]
 
 
 def earliest_windows(

@@ -12,17 +12,15 @@ from typing import Any
 import filelock
 import jax
 import pandas as pd
-from flax import traverse_util
 from ml_collections import ConfigDict
 
 import capsjax
 from capsjax.analysis.tables import as_text
 from capsjax.errors import InputError, listing
+from capsjax.studies.sweep import FREE_TO_CHANGE, flat_fields, sweep_axes
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy")
-# These change no result, so they may change between the starts of a run.
-_FREE_TO_CHANGE = ("export", "resources.", "data.path", "data.url", "data.cache")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,26 +38,27 @@ class Workdir:
         return self.path / "tensorboard"
 
     def claim(self, fingerprints: Mapping[str, str]) -> None:
-        """Records the run, given a fingerprint of each subject's data, before it saves anything."""
-        if self.earlier is not None:
-            before = self.earlier["data"]
-            if changed := [
-                s for s in {**before, **fingerprints} if before.get(s) != fingerprints.get(s)
-            ]:
-                raise InputError(
-                    f"{self.path} holds a run on other recordings (subject {listing(changed)}"
-                    " changed, came or went); choose another --workdir, or delete it."
-                )
-            return
+        """Records the run, given a fingerprint of each subject's data, before it saves anything.
+
+        A sweep's own folder has none, unless one of its cells is the unchanged config.
+        """
+        before = self.earlier["data"] if self.earlier else {}
+        changed = [s for s in {**before, **fingerprints} if before.get(s) != fingerprints.get(s)]
+        if before and fingerprints and changed:
+            raise InputError(
+                f"{self.path} holds a run on other recordings (subject {listing(changed)}"
+                " changed, came or went); choose another --workdir, or delete it."
+            )
         versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-        record = {
+        record = self.earlier or {
             "format_version": FORMAT_VERSION,
             "config": self.config,
-            "data": dict(fingerprints),
             "versions": {"capsjax": capsjax.__version__, "python": platform.python_version()}
             | versions,
             "devices": [device.device_kind for device in jax.local_devices()],
         }
+        config = record["config"] | {"sweep": self.config["sweep"]}  # which may have grown
+        record = record | {"config": config, "data": dict(fingerprints) or before}
         self.write_text("config.json", json.dumps(record, indent=2) + "\n")
 
     def write_text(self, name: str, text: str) -> None:
@@ -100,28 +99,54 @@ def open_workdir(path: Path, config: ConfigDict) -> Iterator[Workdir]:
         lock.release()
 
 
+def read_record(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads((path / "config.json").read_text(encoding="utf-8"))
+        if (version := record["format_version"]) == FORMAT_VERSION:
+            return {**record, "config": dict(record["config"]), "data": dict(record["data"])}
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise _NoRecord(f"{path} holds no readable config.json of capsjax's.") from error
+    raise InputError(f"{path} has run format {version}, from a newer capsjax; upgrade.")
+
+
+class _NoRecord(InputError):
+    pass
+
+
 def _earlier_run(path: Path) -> dict[str, Any] | None:
     """The folder's record, unless that run ended before it had anything to lose."""
     has_work = any((path / name).exists() for name in ("checkpoints", "results.csv"))
+    has_work = has_work or any(path.glob("sweep/*/checkpoints"))
     if not has_work and not (path / "config.json").exists():
         return None
     try:
-        record = json.loads((path / "config.json").read_text(encoding="utf-8"))
-        version = record["format_version"]
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        record = read_record(path)
+    except _NoRecord as error:
         raise InputError(
             f"{path} holds files that a run would overwrite, and no readable config.json of"
             " capsjax's; choose another --workdir."
         ) from error
-    if version != FORMAT_VERSION:
-        raise InputError(f"{path} has run format {version}, from a newer capsjax; upgrade.")
     return record if has_work else None
 
 
 def _differences(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
-    old, new = (traverse_util.flatten_dict(config, sep=".") for config in (before, after))
-    return [
-        f"{name} was {old.get(name, 'unset')} and is now {new.get(name, 'unset')}"
+    """A sweep may grow, but not shrink: `results.csv` would lose rows."""
+    old, new = flat_fields(before), flat_fields(after)
+    changes = [
+        f"{name} was {_shown(old.get(name, 'unset'))} and is now {_shown(new.get(name, 'unset'))}"
         for name in sorted({*old, *new})
-        if old.get(name) != new.get(name) and not name.startswith(_FREE_TO_CHANGE)
+        if old.get(name) != new.get(name) and not name.startswith(FREE_TO_CHANGE)
     ]
+    if changes:
+        return changes
+    was, now = sweep_axes(before), sweep_axes(after)
+    return [
+        f"sweep.{name} lacks {_shown(value)}, which was run"
+        for name in sorted({*was, *now})
+        for value in was.get(name, [old[name]])
+        if value not in now.get(name, [old[name]])
+    ]
+
+
+def _shown(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple) else value

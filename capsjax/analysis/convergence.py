@@ -1,0 +1,178 @@
+"""The dilated LSTM study's tables: accuracy, how soon it is reached, and at what cost."""
+
+import math
+from collections.abc import Sequence
+
+import pandas as pd
+
+from capsjax.analysis import figures
+from capsjax.analysis.blocks import Block, Number, Row, Section, Table
+from capsjax.analysis.runs import Run, Samples, View, samples
+from capsjax.analysis.summaries import (
+    INTERVALS,
+    Pair,
+    count,
+    grid_table,
+    left_out,
+    mean,
+    tests_table,
+)
+
+# Table II's models 1 to 6, and the pairs of them that Table III tests.
+_HYBRIDS = (
+    *("hybrid_4", "hybrid_4_order_1", "hybrid_4_order_2", "hybrid_4_order_3"),
+    *("hybrid_3", "hybrid_3_order_2"),
+)
+_FAMILIES = {
+    "hybrid": [(_HYBRIDS[0], model) for model in _HYBRIDS[1:]] + [(_HYBRIDS[4], _HYBRIDS[5])],
+    "pure": [("lstm_4", f"lstm_4_order_{order}") for order in (1, 2, 3)],
+}
+
+# The figures of Sun et al. (2021) on NinaPro DB2.
+_PAPER_WINDOWS = {
+    "hybrid_4_order_3": {100: 74.7, 200: 79.0, 300: 82.4},
+    "hybrid_4": {100: 72.5, 200: 77.6, 300: 80.1},
+    "svm": {100: 26.2, 200: 26.9, 300: 30.7},
+}
+_PAPER_MEDIANS = dict(zip(_HYBRIDS, (80.4, 80.9, 81.6, 82.0, 79.6, 81.2), strict=True))
+_PAPER_EPOCHS = dict(zip(_HYBRIDS, (29, 5, 3, 4, 32, 4), strict=True))
+_PAPER_MEANS = {
+    **{model: means[300] for model, means in _PAPER_WINDOWS.items()},
+    **{"lstm_4_order_3": 79.7, "lstm_4_order_2": 79.6, "lstm_4_order_1": 79.3, "lstm_4": 75.3},
+    **{"cnn": 74.6, "lstm_2": 70.2, "lstm_1": 68.4, "mlp": 66.2},
+}
+
+
+def convergence_summary(results: pd.DataFrame) -> str:
+    """Mean accuracy in percent, and the medians of the measures of speed."""
+    by_model = results.assign(accuracy=100 * results.accuracy).groupby(
+        ["model", "window_ms"], sort=False
+    )
+    table = by_model.agg(
+        subjects=("subject", "nunique"),
+        accuracy=("accuracy", "mean"),
+        epochs_to_95=("epochs_to_95", "median"),
+        seconds_per_epoch=("seconds_per_epoch", "median"),
+        parameters=("parameters", "max"),
+    ).reset_index()
+    formats = {"window_ms": "{:g}".format, "seconds_per_epoch": "{:.2f}".format}
+    text = table.to_string(index=False, float_format="{:.1f}".format, formatters=formats, na_rep="")
+    return f"{text}\n\n{left_out(results)}".rstrip()
+
+
+def _main(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[rows.window_ms == rows.window_ms.max()]
+
+
+def _sections(run: Run) -> list[Section]:
+    main = run.main()
+    accuracy = samples(main)
+    rates = {name.title(): samples(main, name) for name in ("sensitivity", "specificity")}
+    epochs, seconds = (_measured(main, name) for name in ("epochs_to_95", "seconds_per_epoch"))
+    scores: list[Block] = [
+        _accuracy_table(run, accuracy, rates),
+        figures.boxes("accuracy", "Test accuracy.", {"": accuracy}, "Test accuracy (%)"),
+        figures.boxes("rates", "Means over the gestures.", rates, "Percent"),
+        *_tests("accuracy", "Accuracy in percent", accuracy, False, "+.1f"),
+    ]
+    speed: list[Block] = []
+    if epochs:
+        speed += [
+            f"An epoch is {run.fields['train.round_steps']} batches of"
+            f" {run.fields['train.batch_size']} windows. A model has converged once it reaches 95%"
+            " of its own final accuracy on the held-out training repetition. Times leave out"
+            " compiling and validating, and hold only for the machine that ran them.",
+            _speed_table(run, epochs, seconds),
+            figures.boxes("epochs", "Epochs to converge.", {"": epochs}, "Epochs"),
+            *_tests("epochs", "Epochs to converge", epochs, True, "+.1f"),
+        ]
+    if seconds:
+        speed.append(figures.boxes("seconds", "Time per epoch.", {"": seconds}, "Seconds"))
+        speed += _tests("seconds", "Seconds per epoch", seconds, True, "+.2f")
+    return [Section("Accuracy", scores), Section("Convergence and cost", speed), _windows(run)]
+
+
+def _measured(rows: pd.DataFrame, name: str) -> Samples:
+    """Only the models that train in epochs have these."""
+    return {model: sample for model, sample in samples(rows, name, 1).items() if len(sample)}
+
+
+def _paper(run: Run, figures: dict, model: str, spec: str = ".1f") -> Number:
+    return Number(figures.get(model, math.nan) if run.as_published else math.nan, spec)
+
+
+def _accuracy_table(run: Run, accuracy: Samples, rates: dict[str, Samples]) -> Table:
+    validation = samples(run.main(), "validation_accuracy")
+    rows: list[Row] = [
+        {
+            "Model": model,
+            "Subjects": count(len(sample)),
+            "Accuracy": mean(sample),
+            "Paper's mean": _paper(run, _PAPER_MEANS, model),
+            "Median": Number(sample.median()),
+            "Paper's median": _paper(run, _PAPER_MEDIANS, model),
+            **{name: mean(own[model]) for name, own in rates.items()},
+            "Validation accuracy": Number(validation[model].mean()),
+        }
+        for model, sample in accuracy.items()
+    ]
+    caption = f"Test scores in percent, as in the paper's Tables IV and V: {INTERVALS}."
+    note = "A name gives the LSTM's layers and order of dilation. Hybrids add the CNN to the LSTM."
+    return Table("accuracy", caption, rows, [note])
+
+
+def _speed_table(run: Run, epochs: Samples, seconds: Samples) -> Table:
+    sizes = run.main().groupby("model")[["parameters", "lstm_parameters"]].max()
+    rows: list[Row] = []
+    for model, sample in epochs.items():
+        time = seconds.get(model, math.nan * sample)
+        rows.append(
+            {
+                "Model": model,
+                "Epochs to converge": mean(sample),
+                "Median": Number(sample.median()),
+                "Paper's": _paper(run, _PAPER_EPOCHS, model, ".0f"),
+                "Seconds per epoch": mean(time, ".2f"),
+                "Seconds to converge": mean((sample * time).dropna()),
+                "Parameters": count(int(sizes.parameters[model])),
+                "Of the LSTM": count(int(sizes.lstm_parameters[model])),
+            }
+        )
+    return Table("convergence", f"As in the paper's Table IV: {INTERVALS}.", rows)
+
+
+def _tests(name: str, what: str, values: Samples, ranks: bool, spec: str) -> Sequence[Table]:
+    return [
+        tests_table(
+            f"tests_{name}_{family}",
+            f"{what}, between the {family} LSTMs"
+            + (", as in the paper's Table III." if family == "hybrid" else "."),
+            [
+                Pair(f"{second} against {first}", values[first], values[second])
+                for first, second in pairs
+                if first in values and second in values
+            ],
+            ranks,
+            spec,
+        )
+        for family, pairs in _FAMILIES.items()
+    ]
+
+
+def _windows(run: Run) -> Section:
+    rows = run.results[run.results.groupby("model").window_ms.transform("nunique") > 1]
+    paper = _PAPER_WINDOWS if run.as_published else None
+    table = grid_table("windows", "As in the paper's Table I", rows, "window_ms", "{:g} ms", paper)
+    return Section("Window length", [table])
+
+
+VIEW = View(
+    "Dilated LSTMs",
+    (
+        *("window_ms", "sensitivity", "specificity", "validation_accuracy", "epochs_to_95"),
+        *("seconds_per_epoch", "parameters", "lstm_parameters"),
+    ),
+    _sections,
+    _main,
+    "at the longest window",
+)

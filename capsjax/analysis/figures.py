@@ -1,0 +1,121 @@
+"""The report's plots. Each is drawn only when the page is written."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from capsjax.analysis.blocks import Plot
+from capsjax.analysis.runs import Samples
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+
+_WIDTH = 9.0
+_MOST_LABELLED_CELLS = 20
+
+
+def boxes(name: str, caption: str, panels: Mapping[str, Samples], axis: str) -> Plot:
+    """Side by side, a panel of boxes for each title, on one scale."""
+    labels = list(dict.fromkeys(label for panel in panels.values() for label in panel))
+
+    def draw(figure: "Figure") -> None:
+        grid = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
+        for axes, (title, panel) in zip(grid, panels.items(), strict=True):
+            for label, sample in panel.items():
+                _box(axes, labels.index(label), sample.to_numpy())
+            axes.set(title=title, xlabel=axis, ylim=(len(labels) - 0.4, -0.6))
+            axes.set_yticks(range(len(labels)), labels)
+            axes.grid(False, axis="y")
+
+    caption += " Each point is a subject; a box spans the quartiles, and its line is the median."
+    return Plot(name, caption, (_WIDTH, 1.1 + 0.34 * len(labels)), draw)
+
+
+def _box(axes: "Axes", place: int, values: np.ndarray) -> None:
+    axes.boxplot(
+        values,
+        positions=[place],
+        orientation="horizontal",
+        widths=0.66,
+        showfliers=False,
+        manage_ticks=False,
+        patch_artist=True,
+        boxprops={"facecolor": "#DCEAF4"},
+        medianprops={"color": "black", "linewidth": 1.5},
+    )
+    spread = np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
+    axes.plot(values, place + spread, "o", color=COLOURS[0], markersize=3, alpha=0.8, zorder=3)
+
+
+def confusion(name: str, model: str, rows: pd.DataFrame, fold: str) -> Plot:
+    gestures = list(rows.gesture.unique())
+    decisions = list(dict.fromkeys([*gestures, *rows.decision]))
+    counts = rows.groupby(["gesture", "decision"]).windows.sum().unstack(fill_value=0)
+    counts = counts.reindex(index=gestures, columns=decisions, fill_value=0).to_numpy()
+    percent = 100 * counts / counts.sum(axis=1, keepdims=True)
+
+    def draw(figure: "Figure") -> None:
+        axes = figure.subplots()
+        image = axes.imshow(percent, cmap="Blues", vmin=0, vmax=100)
+        figure.colorbar(image, label="Percent of the gesture's windows", shrink=0.8)
+        axes.set(title=model, xlabel="Decision", ylabel="True gesture")
+        axes.set_xticks(
+            range(len(decisions)), decisions, rotation=45, ha="right", rotation_mode="anchor"
+        )
+        axes.set_yticks(range(len(gestures)), gestures)
+        axes.grid(False)
+        if len(gestures) <= _MOST_LABELLED_CELLS:
+            for row, column in np.argwhere(percent > 0.5):
+                value = percent[row, column]
+                style = {"color": "white" if value > 55 else "black", "fontsize": 7}
+                axes.text(column, row, f"{value:.0f}", style, ha="center", va="center")
+
+    side = min(3 + 0.22 * len(gestures), 14)
+    caption = f"What {model} decided for each gesture, over all subjects' test windows."
+    return Plot(name, caption, (side + 1, side), draw, fold)
+
+
+def lines(
+    name: str,
+    caption: str,
+    panels: Mapping[str, Mapping[str, pd.Series]],
+    axis_names: tuple[str, str],
+    mark: float = 0,
+    fold: str = "",
+) -> Plot:
+    """A grid of panels on one scale. A series is indexed by x, and `mark` draws a line at an x."""
+    labels = list(dict.fromkeys(label for panel in panels.values() for label in panel))
+    rows = math.ceil(len(panels) / 5)
+    columns = math.ceil(len(panels) / rows)
+
+    def draw(figure: "Figure") -> None:
+        grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+        handles = {}
+        for axes, (title, panel) in zip(grid, panels.items(), strict=False):
+            for label, series in panel.items():
+                turn, colour = divmod(labels.index(label), len(COLOURS))
+                style = ("-", "--", ":")[turn % 3] + "o" * (len(series) == 1)
+                (handles[label],) = axes.plot(series.index, series, style, color=COLOURS[colour])
+            if mark:
+                axes.axvline(mark, color="black", linestyle=":", linewidth=1)
+            axes.set_title(title)
+        for spare in range(len(panels), len(grid)):
+            grid[spare].set_visible(False)
+            grid[spare - columns].tick_params(labelbottom=True)
+        figure.supxlabel(axis_names[0])
+        figure.supylabel(axis_names[1])
+        figure.legend(list(handles.values()), list(handles), loc="outside right center")
+
+    return Plot(name, caption, (_WIDTH, max(0.7 + 1.6 * rows, 3.4)), draw, fold)
+
+
+def in_colours(labels: Sequence[str]) -> list[Sequence[str]]:
+    """Groups of labels, each few enough to have a colour apiece."""
+    return [labels[at : at + len(COLOURS)] for at in range(0, len(labels), len(COLOURS))]

@@ -1,0 +1,119 @@
+"""A config's `sweep` section, as the cells to run.
+
+Seeds and learning rates belong to a cohort's members, so their trials share a compiled program
+and the `vmap` axis with the subjects. Any other field may change shapes, and runs in turn.
+"""
+
+import copy
+import dataclasses
+import itertools
+import urllib.parse
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from flax import traverse_util
+from ml_collections import ConfigDict
+
+from capsjax.errors import InputError, unknown
+
+Axes = dict[str, list[Any]]  # the values of each dotted field
+
+# These change no result, so they may change between the starts of a run, and are never swept.
+FREE_TO_CHANGE = ("export", "report", "resources.", "data.path", "data.url", "data.cache")
+_FIXED = ("study", "size", "data.name", *FREE_TO_CHANGE)
+_RESERVED = ("name", "step", "windows")  # unclear alone, or columns of the details
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Point:
+    """A config with the swept `values` set.
+
+    Its `name` tells only where it departs from the config that was swept, so a point keeps its
+    name, and its checkpoints, when the sweep grows.
+    """
+
+    config: ConfigDict
+    values: Mapping[str, Any]
+    name: str
+
+    def within(self, path: str) -> str:
+        return f"{self.name}/{path}" if self.name else path
+
+
+def cells(config: ConfigDict) -> list[Point]:
+    """One for each combination of the fields that run in turn. Each still sweeps the others."""
+    axes = sweep_axes(config.to_dict())
+    riding = {field: tuple(values) for field, values in axes.items() if _rides(field)}
+    base = copy.deepcopy(config)
+    with base.unlocked():
+        base.sweep = traverse_util.unflatten_dict(riding, sep=".")
+    return _points(base, {field: axes[field] for field in axes if field not in riding})
+
+
+def trials(cell: ConfigDict) -> list[Point]:
+    """One for each of a cell's seeds and learning rates."""
+    return _points(cell, sweep_axes(cell.to_dict()))
+
+
+def sweep_axes(config: Mapping[str, Any]) -> Axes:
+    fields = flat_fields(config)
+    axes = {}
+    for field, values in traverse_util.flatten_dict(config.get("sweep", {}), sep=".").items():
+        if field not in fields:
+            raise unknown("config field to sweep named", field, fields)
+        if field.startswith(_FIXED):
+            raise InputError(f"{field} cannot be swept; start a run for each of its values.")
+        if isinstance(values, str) or not isinstance(values, Sequence) or not values:
+            raise InputError(f"sweep.{field} needs a list of one or more values, not {values!r}.")
+        axes[field] = list(dict.fromkeys(_like(fields[field], value) for value in values))
+    return axes
+
+
+def flat_fields(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Every dotted field but the sweep's."""
+    rest = {name: value for name, value in config.items() if name != "sweep"}
+    flat = traverse_util.flatten_dict(rest, sep=".")
+    return {field: _like(value, value) for field, value in flat.items()}
+
+
+def column_names(axes: Axes, taken: Sequence[str]) -> dict[str, str]:
+    """A swept field's column in `results.csv`: its last word, unless that would be ambiguous."""
+    words = {field: field.rpartition(".")[2] for field in axes}
+    others = [*taken, *words.values(), *_RESERVED]
+    return {
+        field: word if others.count(word) == 1 else f"sweep.{field}"
+        for field, word in words.items()
+    }
+
+
+def columns_in(axes: Axes, columns: Sequence[str]) -> list[str]:
+    """The swept fields' columns, in a table that `column_names` named."""
+    return [f"sweep.{f}" if f"sweep.{f}" in columns else f.rpartition(".")[2] for f in axes]
+
+
+def as_cell(value: Any) -> Any:
+    return ",".join(map(str, value)) if isinstance(value, tuple) else value
+
+
+def _rides(field: str) -> bool:
+    return field == "seed" or field.endswith(".learning_rate")
+
+
+def _like(current: Any, value: Any) -> Any:
+    """So that 100 and 100.0 are one point, as are a list and a tuple."""
+    if isinstance(value, list):
+        return tuple(value)
+    return float(value) if isinstance(current, float) and isinstance(value, int) else value
+
+
+def _points(config: ConfigDict, axes: Axes) -> list[Point]:
+    points, fields = [], flat_fields(config.to_dict())
+    for combination in itertools.product(*axes.values()):
+        values, own = dict(zip(axes, combination, strict=True)), copy.deepcopy(config)
+        try:
+            own.update_from_flattened_dict(values)
+        except TypeError as error:
+            raise InputError(f"The sweep holds a value of the wrong type: {error}") from error
+        departures = (f"{f}={as_cell(v)}" for f, v in sorted(values.items()) if v != fields[f])
+        points.append(Point(own, values, urllib.parse.quote("+".join(departures), safe="=,+")))
+    return points

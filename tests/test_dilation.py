@@ -1,0 +1,156 @@
+"""The dilated LSTM study and a sweep of it, on simulated data and tiny models."""
+
+import dataclasses
+import shutil
+import types
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from sklearn import decomposition, pipeline, preprocessing, svm
+
+from capsjax import InputError
+from capsjax.config import load_config
+from capsjax.studies import dilation, run_study, summarise, write_report
+from capsjax.studies.subjects import load_subjects
+from capsjax.training import Cohort
+from capsjax.training.checkpoints import Checkpoints
+
+LSTM = "lstm_2_order_3"
+
+
+def small(**overrides):
+    config = load_config("db2_dilated_lstm:data=simulated,size=cpu", overrides).unlock()
+    config.data.simulation.update(subjects=2, gestures=3, channels=4, rate=200.0, hold_ms=1000.0)
+    config.variants[LSTM] = {"name": "lstm", "layers": 2, "order": 3}
+    config.settings.lstm.units = 4
+    config.train.update(steps=60, round_steps=10, patience=2, validation_windows=24)
+    config.shorter_windows.ms = (100.0,)
+    config.report = False
+    return config
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    config, folder = small(models=f"{LSTM},svm"), tmp_path_factory.mktemp("run")
+    return types.SimpleNamespace(config=config, folder=folder, results=run_study(config, folder))
+
+
+def test_a_row_for_each_model_window_and_subject(study):
+    results = study.results
+    assert list(results)[:6] == [
+        *("model", "subject", "accuracy", "balanced_accuracy", "windows", "window_ms")
+    ]
+    assert results[["model", "window_ms"]].value_counts(sort=False).to_dict() == {
+        (LSTM, 300): 2,
+        ("svm", 300): 2,
+        ("svm", 100): 2,
+    }
+    layers = 2 * 16 * (4 + 4 + 1)
+    assert set(results.lstm_parameters) == {layers, 0}
+    assert set(results.parameters) == {layers + 5 * 3, 0}
+    assert "simulated data" in summarise(study.config, results)
+
+
+def test_the_measures_follow_from_the_stored_details(study):
+    curves, confusions, onset = (
+        pd.read_csv(study.folder / f"{name}.csv") for name in ("curves", "confusions", "onset")
+    )
+    for row in study.results.itertuples():
+        own = (
+            f"model == '{row.model}' and subject == {row.subject} and window_ms == {row.window_ms}"
+        )
+        counts = confusions.query(own).pivot_table("windows", "gesture", "decision", "sum", 0)
+        counts = counts.reindex(columns=counts.index, fill_value=0).to_numpy()
+        assert np.trace(counts) / row.windows == pytest.approx(row.accuracy)
+        assert np.mean(np.diag(counts) / counts.sum(axis=1)) == pytest.approx(row.sensitivity)
+        times = onset.query(own)
+        assert times.time_ms.min() == row.window_ms
+        assert np.average(times.accuracy, weights=times.windows) == pytest.approx(row.accuracy)
+        if row.model == LSTM:
+            curve = curves.query(own).validation_accuracy.to_numpy()
+            assert (row.epochs, row.validation_accuracy) == (len(curve), pytest.approx(curve.max()))
+            assert row.epochs == min(curve.argmax() + 1 + 2, 6)  # the patience
+            assert row.epochs_to_95 == 1 + np.argmax(curve >= 0.95 * curve.max())
+            assert row.seconds_per_epoch > 0
+
+
+def test_the_svm_equals_one_built_from_scipys_moments(study):
+    (subject, _), _ = load_subjects(study.config)
+    train = [segment for segment in subject.train if segment.repetition != 6]
+    pooled = np.concatenate([segment.signal for segment in train])
+
+    def features(segments):
+        for segment in segments:
+            signal = (segment.signal - pooled.mean(axis=0)) / pooled.std(axis=0)
+            for start in range(0, len(signal) - 59, 10):
+                window = signal[start : start + 60]
+                spectrum = np.abs(np.fft.rfft(window, axis=0))  # in bins of 3.3 Hz
+                parts = (window, spectrum[1:4], spectrum[4:11], spectrum[11:])
+                # Three values always have the same kurtosis, so it is left out.
+                moments = [scipy.stats.describe(part, ddof=0)[2:] for part in parts]
+                yield np.delete(np.concatenate(moments), 7, axis=0).ravel(), segment.gesture - 1
+
+    steps = preprocessing.StandardScaler(), decomposition.PCA(0.95), svm.SVC()
+    fitted = pipeline.make_pipeline(*steps).fit(*zip(*features(train), strict=True))
+    expected = fitted.predict([row for row, _ in features(subject.test)])
+    final = Checkpoints(study.folder / "checkpoints").load_final("svm/300_ms/subject_1")
+    assert final["scores"].argmax(axis=1).tolist() == expected.tolist()
+
+
+def test_test_data_changes_neither_the_curves_nor_the_stopping(study, tmp_path, monkeypatch):
+    subjects, windowing = load_subjects(study.config)
+    spoilt = [
+        dataclasses.replace(s, test=[dataclasses.replace(t, signal=9 * t.signal) for t in s.test])
+        for s in subjects
+    ]
+    monkeypatch.setattr(dilation, "load_subjects", lambda config: (spoilt, windowing))
+    results = run_study(small(models=LSTM), tmp_path)
+    first, second = (pd.read_csv(folder / "curves.csv") for folder in (study.folder, tmp_path))
+    pd.testing.assert_frame_equal(*(c.drop(columns="step_seconds") for c in (first, second)))
+    assert list(results.accuracy) != list(study.results.accuracy[:2])
+
+
+@pytest.mark.slow
+def test_a_sweep_grows_a_run_and_trains_only_what_is_new(study, tmp_path, monkeypatch):
+    groups, original = [], Cohort._train_group
+
+    def spy(self, grid, group):
+        groups.append([(member.subject, member.seed, member.learning_rate) for member in group])
+        return original(self, grid, group)
+
+    monkeypatch.setattr(Cohort, "_train_group", spy)
+    folder = shutil.copytree(study.folder, tmp_path / "run")
+    axes = {
+        "models": f"{LSTM},svm",
+        "sweep.seed": "0,1",
+        "sweep.train.learning_rate": "0.003,0.01",
+        "sweep.settings.lstm.units": "4,3",
+        "resources.subjects_per_device": "4",
+    }
+    results = run_study(small(**axes), folder)
+    # One group for each width of the model, which holds every subject, seed and rate not yet run.
+    assert [len(set(group)) for group in groups] == [6, 8]
+    rows = results[results.model == LSTM]
+    assert len(rows.groupby(["subject", "seed", "learning_rate", "units"])) == len(rows) == 16
+    assert rows.groupby("units").parameters.nunique().to_dict() == {3: 1, 4: 1}
+    assert rows.parameters.nunique() == 2
+    kept = results.query("seed == 0 and learning_rate == 0.003 and units == 4")
+    pd.testing.assert_frame_equal(kept[list(study.results)].reset_index(drop=True), study.results)
+    losses = pd.read_csv(folder / "curves.csv").query("step == 10").train_loss
+    assert losses.nunique() == 16
+
+    pd.testing.assert_frame_equal(run_study(small(**axes), folder), results)
+    assert len(groups) == 2
+    assert summarise(small(**axes), results).count("seed=") == 8
+    with pytest.raises(InputError, match=r"sweep.seed lacks 1, which was run"):
+        run_study(small(**axes | {"sweep.seed": "0,2"}), folder)
+
+
+def test_the_report_has_the_papers_tables(study):
+    page = write_report([study.folder]).read_text()
+    table = pd.read_csv(study.folder / "report_files/windows.csv").set_index("Model")
+    means = 100 * study.results.query("model == 'svm'").groupby("window_ms").accuracy.mean()
+    assert list(table.loc["svm", ["100 ms", "300 ms"]]) == pytest.approx(list(means))
+    assert "Epochs to converge" in page and "Paper&#39;s" not in page
