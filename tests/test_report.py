@@ -60,7 +60,7 @@ def test_a_page_stands_alone_and_keeps_names_as_text(tmp_path):
 
     text = write_report([tmp_path]).read_text(encoding="utf-8")
     tags, files = Tags(text), tmp_path / "report_files"
-    assert "script" not in tags.names and "=&lt;script&gt;" in text and "2 (NA, 007)" in text
+    assert "script" not in tags.names and "=&lt;script&gt;" in text and "2 (007, NA)" in text
     assert all(link.startswith(("data:", "#")) for link in tags.links)
     assert "too few subjects" in text
     assert len(list(files.glob("*.png"))) == text.count("<img") == 3
@@ -70,6 +70,7 @@ def test_a_page_stands_alone_and_keeps_names_as_text(tmp_path):
         )
     table, latex = pd.read_csv(files / "accuracy.csv"), (files / "accuracy.tex").read_text()
     assert table.Model[0] == f"'{HOSTILE}" and table.simulated.all()
+    assert table["Accuracy low"].min() >= 0 and table["Accuracy high"].max() <= 100
     assert "Simulated data" in latex and r"\$\textbackslash{}frac\{\&\%\_\$" in latex
     assert (
         len({len(re.findall(r"(?<!\\)&", line)) for line in latex.splitlines() if "&" in line}) == 1
@@ -135,6 +136,7 @@ def test_runs_are_paired_only_on_the_same_people(tmp_path, undrawn, capsys):
     assert list(tests["Corrected p"]) == pytest.approx(np.minimum(2 * np.array(p), 1))
     fields = pd.read_csv(tmp_path / "first/comparison_files/differences.csv").Field
     assert "data.name" in set(fields) and "seed" not in set(fields)
+    assert "The runs differ in data, split" in (tmp_path / "first/comparison.html").read_text()
 
 
 def test_a_run_in_which_everything_failed_still_has_a_report(tmp_path):

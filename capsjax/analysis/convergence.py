@@ -15,6 +15,7 @@ from capsjax.analysis.summaries import (
     grid_table,
     left_out,
     mean,
+    mean_percent,
     tests_table,
 )
 
@@ -72,7 +73,10 @@ def _sections(run: Run) -> list[Section]:
     scores: list[Block] = [
         _accuracy_table(run, accuracy, rates),
         figures.boxes("accuracy", "Test accuracy.", {"": accuracy}, "Test accuracy (%)"),
-        figures.boxes("rates", "Means over the gestures.", rates, "Percent"),
+        *(
+            figures.boxes(name.lower(), f"{name}: mean over gestures.", {"": own}, f"{name} (%)")
+            for name, own in rates.items()
+        ),
         *_tests("accuracy", "Accuracy in percent", accuracy, False, "+.1f"),
     ]
     speed: list[Block] = []
@@ -107,11 +111,11 @@ def _accuracy_table(run: Run, accuracy: Samples, rates: dict[str, Samples]) -> T
         {
             "Model": model,
             "Subjects": count(len(sample)),
-            "Accuracy": mean(sample),
+            "Accuracy": mean_percent(sample),
             "Paper's mean": _paper(run, _PAPER_MEANS, model),
             "Median": Number(sample.median()),
             "Paper's median": _paper(run, _PAPER_MEDIANS, model),
-            **{name: mean(own[model]) for name, own in rates.items()},
+            **{name: mean_percent(own[model]) for name, own in rates.items()},
             "Validation accuracy": Number(validation[model].mean()),
         }
         for model, sample in accuracy.items()

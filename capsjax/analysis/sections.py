@@ -1,6 +1,7 @@
 """One run's page: what was run, the study's own sections, and those that every study has."""
 
 import dataclasses
+import sys
 from collections.abc import Iterator
 
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from capsjax.analysis import figures
 from capsjax.analysis.blocks import Block, Number, Page, Row, Section, Table
 from capsjax.analysis.runs import Run, samples
-from capsjax.analysis.summaries import INTERVALS, count, left_out, mean
+from capsjax.analysis.summaries import INTERVALS, count, left_out, mean_percent
 from capsjax.errors import listing
 
 KEY = Section(
@@ -39,11 +40,12 @@ def run_page(run: Run) -> Page:
 
 
 def facts(run: Run) -> dict[str, str]:
-    fields, subjects = run.fields, run.results.subject.unique()
+    fields, subjects = run.fields, sorted(run.results.subject.unique(), key=_in_order)
     window, hop, transient = (fields[f"preprocess.{n}_ms"] for n in ("window", "hop", "transient"))
+    data = fields["data.name"]
     paper = "The paper's figures stand beside ours, since data and size are the paper's."
     return {
-        "Data": fields["data.name"] + " (simulated)" * run.simulated,
+        "Data": data + " (simulated)" * (run.simulated and data != "simulated"),
         "Subjects": f"{len(subjects)} ({listing(subjects)})",
         "Split": f"trained on {_side(run, 'train')}; tested on {_side(run, 'test')}",
         "Windows": f"{window:g} ms every {hop:g} ms,"
@@ -56,6 +58,11 @@ def facts(run: Run) -> dict[str, str]:
             f"{name} {run.versions[name]}" for name in ("capsjax", "jax") if name in run.versions
         ),
     }
+
+
+def _in_order(label: str) -> tuple[int, str]:
+    """Numbers by their value, before names."""
+    return (len(label) if label.isdigit() else sys.maxsize), label
 
 
 def _side(run: Run, side: str) -> str:
@@ -87,7 +94,7 @@ def _sweep(run: Run) -> Section:
         main = own.main()
         for model, sample in samples(main).items():
             row: dict[str, str | Number] = {"Setting": setting, "Model": model}
-            row["Accuracy"] = mean(sample)
+            row |= {"Subjects": count(len(sample)), "Accuracy": mean_percent(sample)}
             if "seed" in run.swept:
                 by_seed = 100 * main[main.model == model].groupby("seed").accuracy.mean()
                 row |= {"Seeds": count(len(by_seed)), "SD over seeds": Number(by_seed.std())}

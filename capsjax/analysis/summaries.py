@@ -28,6 +28,12 @@ def mean(sample: pd.Series, spec: str = ".1f") -> Number:
     return Number(sample.mean(), spec, statistics.interval(sample.to_numpy()))
 
 
+def mean_percent(sample: pd.Series) -> Number:
+    """With few subjects, Student's interval would reach past what a percentage can be."""
+    low, high = np.clip(statistics.interval(sample.to_numpy()), 0, 100)
+    return Number(sample.mean(), interval=(low, high))
+
+
 def count(number: int) -> Number:
     return Number(number, ",d")
 
@@ -38,9 +44,9 @@ def accuracy_table(name: str, caption: str, rows: pd.DataFrame) -> Table:
         {
             "Model": model,
             "Subjects": count(len(sample)),
-            "Accuracy": mean(sample),
+            "Accuracy": mean_percent(sample),
             "Median": Number(sample.median()),
-            "Balanced accuracy": mean(balanced[model]),
+            "Balanced accuracy": mean_percent(balanced[model]),
         }
         for model, sample in samples(rows).items()
     ]
@@ -60,7 +66,7 @@ def grid_table(
     for value, own in rows.groupby(column):
         at, title = samples(own), heading.format(value)
         for model, row in table.items():
-            row[title] = mean(at[model]) if model in at else ""
+            row[title] = mean_percent(at[model]) if model in at else ""
             row[f"{title}, paper's"] = Number((paper or {}).get(model, {}).get(value, math.nan))
     return Table(name, f"{caption}. Test accuracy in percent: {INTERVALS}.", list(table.values()))
 

@@ -6,7 +6,7 @@ from capsjax.analysis import figures
 from capsjax.analysis.blocks import Page, Row, Section, Table
 from capsjax.analysis.runs import Run, Samples, samples
 from capsjax.analysis.sections import KEY, facts
-from capsjax.analysis.summaries import INTERVALS, Pair, count, mean, tests_table
+from capsjax.analysis.summaries import INTERVALS, Pair, count, mean_percent, tests_table
 from capsjax.errors import listing
 
 _UNLISTED = ("export", "report", "resources.", "data.url", "data.cache")
@@ -20,7 +20,12 @@ def comparison_page(runs: Sequence[Run]) -> Page:
     }
     scores = {name: samples(run.main()) for name, run in settings.items()}
     rows: list[Row] = [
-        {"Run": name, "Model": model, "Subjects": count(len(sample)), "Accuracy": mean(sample)}
+        {
+            "Run": name,
+            "Model": model,
+            "Subjects": count(len(sample)),
+            "Accuracy": mean_percent(sample),
+        }
         for name, models in scores.items()
         for model, sample in models.items()
     ]
@@ -28,6 +33,7 @@ def comparison_page(runs: Sequence[Run]) -> Page:
     accuracy = Section(
         "Accuracy",
         [
+            _caveat(runs),
             Table("accuracy", f"Test accuracy in percent: {INTERVALS}.", rows),
             figures.boxes("accuracy", "Test accuracy.", {"": panel}, "Test accuracy (%)"),
             tests_table("tests", "Accuracy against the first run's.", _pairs(settings, scores)),
@@ -39,6 +45,13 @@ def comparison_page(runs: Sequence[Run]) -> Page:
         [Section("The runs", [_facts(runs), _differences(runs)]), accuracy, KEY],
         any(run.simulated for run in runs),
     )
+
+
+def _caveat(runs: Sequence[Run]) -> str:
+    about = [facts(run) for run in runs]
+    unlike = [f.lower() for f in ("Data", "Split", "Windows") if len({a[f] for a in about}) > 1]
+    caveat = f"The runs differ in {listing(unlike)}, so a difference is not the models' alone."
+    return caveat if unlike else ""
 
 
 def _facts(runs: Sequence[Run]) -> Table:
