@@ -5,7 +5,7 @@
 
 With all of the transient, the paper reports 64.7% (MLP), 65.1% (2D CNN), 71.3% (hybrid), 77.5%
 (Dilated Eff-Caps) and 78.3% (Top5 Eff-Caps) on NinaPro DB2. Paper size is for accelerators;
-`size=cpu` takes about half an hour for ten subjects. See docs/transfer_capsnet.md.
+`size=cpu` takes about ten minutes for ten subjects. See docs/transfer_capsnet.md.
 """
 
 from ml_collections import ConfigDict
