@@ -3,7 +3,7 @@ import pytest
 import scipy.io
 
 from capsjax import InputError
-from capsjax.data import DATASETS, Layout, Selection, open_recordings
+from capsjax.data import DATASETS, Selection, open_recordings
 
 
 def write(path, rows=28000, **settings):
@@ -18,8 +18,8 @@ def test_a_trial_is_cut_into_the_middles_of_its_five_blocks(tmp_path):
     segments = open_recordings(Selection("flexemg", str(tmp_path))).read(2)
     assert [s.gesture for s in segments] == [0, 3, 1, 4, 2]
     assert [s.signal[0, 0] for s in segments] == [500, 3000, 5500, 8000, 10500]
-    assert {(s.session, s.repetition, s.rate, s.layout, s.signal.shape) for s in segments} == {
-        ("Session1Test", 10, 1000, Layout(64), (3000, 64))
+    assert {(s.session, s.repetition, s.rate, s.signal.shape) for s in segments} == {
+        ("Session1Test", 10, 1000, (3000, 64))
     }
 
 
@@ -37,3 +37,5 @@ def test_a_wrong_file_is_refused(tmp_path, fault, message):
 def test_real_recordings(real_recordings):
     segments = open_recordings(Selection("flexemg", str(real_recordings))).read(2)
     assert [len(side) for side in DATASETS["flexemg"].split(segments)] == [50, 50]
+    published = scipy.io.loadmat(next(real_recordings.rglob("arraymap.mat")))["arraymap"]
+    np.testing.assert_array_equal(segments[0].layout.grids, [published - 1])

@@ -1,6 +1,5 @@
 """Moin et al.'s recordings from a flexible 64-electrode grid: one MAT file for each trial."""
 
-import collections
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,19 +8,21 @@ import numpy as np
 from jaxtyping import Num
 
 from capsjax.data.download import Archive
-from capsjax.data.files import SourceFile, only_copy
+from capsjax.data.files import SourceFile
 from capsjax.data.matlab import read_mat
-from capsjax.data.segment import Label, Layout, Segment
+from capsjax.data.segment import Layout, Segment
 from capsjax.data.source import Recordings, Selection
 from capsjax.data.splits import Split
-from capsjax.data.stored import FileDataset, Index
+from capsjax.data.stored import FileDataset, Index, by_subject
 from capsjax.errors import InputError
 
 _URL = "https://github.com/a-moin/flexemg/archive/HEAD.zip"
 _PATH = re.compile(r"/(\d+)-(Session\w+?)(?:\.zip)?/\d+-(\d+)\.mat$")
 _GESTURES = ("rest", "fist", "raise", "lower", "open")
 _RATE = 1000
-_LAYOUT = Layout(64)  # a grid, which does not close round the arm
+# As in the dataset's arraymap.mat: the wires leave the middle of the grid, and run both ways.
+_HALF = np.arange(32).reshape(8, 4)
+_LAYOUT = Layout.of_grids(np.concatenate([_HALF[::-1], 63 - _HALF])[None])
 _BLOCK = 5 * _RATE
 _MARGIN = _RATE  # the labels are cues, and the hand takes a while to follow
 
@@ -39,22 +40,15 @@ class FlexEmg(FileDataset):
         return [Archive(selection.url or _URL, "flexemg.zip")]
 
     def index(self, files: Sequence[SourceFile], root: Path, selection: Selection) -> Index:
-        copies = collections.defaultdict(list)
-        for file in files:
-            if _PATH.search(str(file)):
-                copies[_labels(file)].append(file)
-        if not copies:
+        if not (trials := [file for file in files if _PATH.search(str(file))]):
             raise InputError(
                 f"{root} holds no flexemg files, which are named like"
                 " 001-Session1Train/001-001.mat; point --config.data.path at them."
             )
-        by_subject: dict[Label, list[SourceFile]] = collections.defaultdict(list)
-        for labels in sorted(copies):
-            by_subject[labels[0]].append(only_copy(copies[labels]))
-        return Index(dict(by_subject), dict(enumerate(_GESTURES)), str(root))
+        return Index(by_subject(trials, _labels), dict(enumerate(_GESTURES)), str(root))
 
     def meaning(self, file: SourceFile) -> str:
-        return repr(_labels(file))
+        return repr((_labels(file), _LAYOUT))
 
     def parse(self, file: SourceFile) -> Iterator[Segment]:
         subject, session, repetition = _labels(file)

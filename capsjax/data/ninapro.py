@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import itertools
 import logging
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -14,6 +13,7 @@ from jaxtyping import Int, Num
 from capsjax.data.download import Archive
 from capsjax.data.files import SourceFile, only_copy
 from capsjax.data.matlab import read_mat
+from capsjax.data.movements import find_movements
 from capsjax.data.segment import SIMULATED, Label, Layout, Segment
 from capsjax.data.source import Recordings, Selection, choose_subjects
 from capsjax.data.splits import Split
@@ -109,17 +109,8 @@ class NinaPro(FileDataset):
         session = SIMULATED if SIMULATED in found else ""
         labels, repetitions = self._labels(file, found, len(table))
         shift = self._label_shift(file, labels, exercise)
-        # `rerepetition` is often non-zero at rest, so only the labels mark out a segment.
-        edges = [0, *(np.flatnonzero(np.diff(labels)) + 1), len(labels)]
-        runs: collections.Counter[int] = collections.Counter()
-        for start, stop in itertools.pairwise(edges):
-            if labels[start] == 0:
-                continue
-            gesture = int(labels[start]) + shift
-            runs[gesture] += 1
-            marked = repetitions[start:stop][repetitions[start:stop] > 0]
-            repetition = int(np.bincount(marked).argmax()) if len(marked) else runs[gesture]
-            signal = np.ascontiguousarray(table[start:stop], np.float32)
+        for start, stop, label, repetition in find_movements(labels, repetitions):
+            signal, gesture = np.ascontiguousarray(table[start:stop], np.float32), label + shift
             yield Segment(signal, self.rate, subject, session, gesture, repetition, layout)
 
     def _choose_exercises(

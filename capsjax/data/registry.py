@@ -1,8 +1,10 @@
 """Datasets by name. A new one takes a line here, and a reader if its format is new."""
 
 from capsjax.data import ninapro
+from capsjax.data.capgmyo import CapgMyo
 from capsjax.data.flexemg import FlexEmg
 from capsjax.data.folder import Folder
+from capsjax.data.hd65 import Hd65
 from capsjax.data.source import Dataset, Recordings, Selection, choose_subjects
 from capsjax.data.splits import Split
 from capsjax.errors import look_up
@@ -57,6 +59,8 @@ DATASETS: dict[str, Dataset] = {
     "db7": ninapro.DB7,
     "3dc": THREE_DC,
     "ciil": CIIL,
+    "hd65": Hd65(),
+    "capgmyo": CapgMyo(),
     "flexemg": FlexEmg(),
     "folder": Folder(),
     "simulated": Simulated(),

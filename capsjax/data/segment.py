@@ -1,12 +1,18 @@
 """The one type that every reader returns."""
 
 import dataclasses
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float32
+from jaxtyping import Float32, Int
+
+from capsjax.data.limits import MAX_CHANNELS
+from capsjax.errors import InputError
 
 Label = int | str
+Grids = tuple[tuple[tuple[int, ...], ...], ...]
 
 SIMULATED = "simulated"  # the session of every segment that the simulator made
 
@@ -23,14 +29,46 @@ def sort_labels(labels: Iterable[Label]) -> list[Label]:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where the electrodes sit. Each ring lists its channels, from 0, in order round the limb."""
+    """Where the electrodes sit. Channels count from 0.
+
+    Attributes:
+        rings: Each lists its channels in order round the limb.
+        grids: Of one shape. `grids[grid][row][column]` is a channel.
+    """
 
     channels: int
     rings: tuple[tuple[int, ...], ...] = ()
+    grids: Grids = ()
 
     @classmethod
     def ring(cls, channels: int) -> "Layout":
         return cls(channels, (tuple(range(channels)),))
+
+    @classmethod
+    def of_grids(cls, channels: Int[np.ndarray, "grids rows columns"]) -> "Layout":
+        return cls(channels.size, grids=_tuples(channels.tolist()))
+
+    @classmethod
+    def row_by_row(cls, grids: int, rows: int, columns: int) -> "Layout":
+        return cls.of_grids(np.arange(grids * rows * columns).reshape(grids, rows, columns))
+
+    @classmethod
+    def from_json(cls, fields: Mapping[str, Any]) -> "Layout":
+        return cls(**{name: _tuples(value) for name, value in fields.items()})
+
+
+def check_grid_shape(shape: tuple[Any, ...], field: str) -> None:
+    """`shape` is empty, or the arguments of `Layout.row_by_row`."""
+    whole = len(shape) == 3 and all(isinstance(size, int) and size > 0 for size in shape)
+    if shape and not (whole and math.prod(shape) <= MAX_CHANNELS):
+        raise InputError(
+            f"--config.{field} takes the number of grids, their rows and their columns, as in"
+            f" 2,8,8, with at most {MAX_CHANNELS} electrodes in all."
+        )
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

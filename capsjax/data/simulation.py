@@ -1,21 +1,18 @@
 """A seeded simulator of surface EMG, for demos and tests. It is no evidence of accuracy.
 
 A gesture is a level of drive to each muscle. Drive recruits motor units in order of size and sets
-their firing rate; each spike adds the unit's action potential; and an electrode on the ring hears
-a muscle the more, the nearer it lies.
+their firing rate; each spike adds the unit's action potential; and an electrode on the ring or
+on a grid hears a muscle the more, the nearer it lies.
 """
 
 import dataclasses
-import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import scipy.io
 from jaxtyping import Float
 
-from capsjax.data.segment import SIMULATED, Layout, Segment
+from capsjax.data.segment import SIMULATED, Layout, Segment, check_grid_shape
 from capsjax.errors import InputError
 from capsjax.signal import to_samples
 
@@ -33,7 +30,11 @@ class _Anatomy(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Simulation:
-    """The defaults have the shape of DB2's exercise B: about 1.8 million rows a subject."""
+    """The defaults have the shape of DB2's exercise B: about 1.8 million rows a subject.
+
+    Attributes:
+        grids: How many, their rows and their columns. They replace the ring of `channels`.
+    """
 
     subjects: int = 40
     gestures: int = 17
@@ -43,6 +44,7 @@ class Simulation:
     hold_ms: float = 5000.0
     rest_ms: float = 3860.0
     seed: int = 0
+    grids: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         counts = (self.subjects, self.gestures, self.repetitions, self.channels)
@@ -51,13 +53,22 @@ class Simulation:
                 "A simulation needs counts of 1 or more, a rate and a hold of 50 or more, and no"
                 " negative rest or seed."
             )
+        check_grid_shape(self.grids, "data.simulation.grids")
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.row_by_row(*self.grids) if self.grids else Layout.ring(self.channels)
 
     def segments(self, subject: int) -> list[Segment]:
         """One subject's repetitions, which do not depend on how many subjects there are."""
-        return list(self._repetitions(subject))
+        return list(self.repetitions_of(subject))
 
-    def _repetitions(self, subject: int) -> Iterator[Segment]:
-        anatomy, layout = self._anatomy(subject), Layout.ring(self.channels)
+    def rest(self, rng: np.random.Generator) -> Float[np.ndarray, "time channels"]:
+        shape = (to_samples(self.rest_ms, self.rate), self.layout.channels)
+        return rng.normal(0, _VOLTS * _NOISE, shape).astype(np.float32)
+
+    def repetitions_of(self, subject: int) -> Iterator[Segment]:
+        anatomy, layout = self._anatomy(subject), self.layout
         for gesture, drives in enumerate(anatomy.drives, start=1):
             for repetition in range(1, self.repetitions + 1):
                 rng = np.random.default_rng([self.seed, 2, subject, gesture, repetition])
@@ -71,9 +82,11 @@ class Simulation:
 
         # Places round the forearm, in turns. The band sits a little differently on everyone.
         muscles = np.arange(_MUSCLES) / _MUSCLES + rng.normal(0, 0.015, _MUSCLES)
-        electrodes = np.arange(self.channels) / self.channels + rng.normal(0, 0.02)
-        distance = np.abs((muscles[:, None] - electrodes + 0.5) % 1 - 0.5)
-        mixing = np.exp(-distance / rng.uniform(0.05, 0.09)) * rng.lognormal(0, 0.2, self.channels)
+        around, along = self._places()
+        distance = np.abs((muscles[:, None] - (around + rng.normal(0, 0.02)) + 0.5) % 1 - 0.5)
+        if self.grids:
+            distance = np.hypot(distance, rng.uniform(-0.1, 0.1, (_MUSCLES, 1)) - along)
+        mixing = np.exp(-distance / rng.uniform(0.05, 0.09)) * rng.lognormal(0, 0.2, len(around))
 
         # The derivative of a Gaussian, a few milliseconds wide, and larger for later units.
         width = np.maximum(
@@ -83,6 +96,12 @@ class Simulation:
         time = np.arange(-reach, reach + 1) / width
         potentials = (1 + 4 * _THRESHOLDS[:, None]) * time * np.exp(-(time**2) / 2)
         return _Anatomy(drives, mixing, potentials)
+
+    def _places(self) -> tuple[Float[np.ndarray, "channels"], Float[np.ndarray, "channels"]]:
+        """Round the arm and along it, in turns. Grids stand side by side, and go all round."""
+        count, rows, columns = self.grids or (1, 1, self.channels)
+        grid, row, column = np.indices((count, rows, columns)).reshape(3, -1)
+        return (grid * columns + column) / (count * columns), 0.3 * ((row + 0.5) / rows - 0.5)
 
     def _contract(
         self, rng: np.random.Generator, anatomy: _Anatomy, drives: Float[np.ndarray, "muscles"]
@@ -103,45 +122,5 @@ class Simulation:
         activity = np.zeros((samples + taps, _MUSCLES))
         rows = np.clip(spike, 0, samples)[:, None] + np.arange(taps)
         np.add.at(activity, (rows, muscle[:, None]), anatomy.potentials[muscle, unit])
-        noise = rng.normal(0, _NOISE, (samples, self.channels))
+        noise = rng.normal(0, _NOISE, (samples, anatomy.mixing.shape[1]))
         return (_VOLTS * (activity[:samples] @ anatomy.mixing + noise)).astype(np.float32)
-
-
-def write_db2(folder: str | os.PathLike[str], simulation: Simulation) -> list[Path]:
-    """Writes simulated subjects as DB2's exercise 1, with rest between the repetitions."""
-    if (simulation.rate, simulation.channels) != (2000, 12) or simulation.gestures > 17:
-        raise InputError("DB2 files have 12 channels at 2000 Hz, and at most 17 gestures in E1.")
-    paths = [
-        Path(folder, f"DB2_s{subject}", f"S{subject}_E1_A1.mat")
-        for subject in range(1, simulation.subjects + 1)
-    ]
-    if taken := [path for path in paths if path.exists()]:
-        raise InputError(f"{taken[0]} already exists; write simulated files to a new folder.")
-    for subject, path in enumerate(paths, start=1):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        scipy.io.savemat(path, _db2_variables(simulation, subject))
-    return paths
-
-
-def _db2_variables(simulation: Simulation, subject: int) -> dict[str, object]:
-    rng = np.random.default_rng([simulation.seed, 3, subject])
-    rest_shape = (to_samples(simulation.rest_ms, simulation.rate), simulation.channels)
-    pieces, gestures, repetitions = [], [], []
-    for segment in simulation.segments(subject):
-        pieces += [rng.normal(0, _VOLTS * _NOISE, rest_shape).astype(np.float32), segment.signal]
-        gestures += [0, segment.gesture]
-        repetitions += [segment.repetition] * 2  # as in the real files, non-zero at rest too
-    rows = [len(piece) for piece in pieces]
-    stimulus, repetition = (
-        np.repeat(np.array(column, np.int8), rows)[:, None] for column in (gestures, repetitions)
-    )
-    return {
-        "emg": np.concatenate(pieces),
-        "stimulus": stimulus,
-        "restimulus": stimulus,
-        "repetition": repetition,
-        "rerepetition": repetition,
-        "subject": subject,
-        "exercise": 1,
-        SIMULATED: 1,
-    }

@@ -43,6 +43,8 @@ class Recordings:
     gestures: Mapping[Label, str]  # names, where the dataset declares its gestures
     read: Callable[[Label], list[Segment]]
     read_motion: Callable[[Label], list[Segment]] = lambda subject: []  # the accelerometers
+    # Where reading only the first milliseconds of each segment saves memory.
+    read_starts: Callable[[Label, float], list[Segment]] | None = None
 
 
 class Dataset(Protocol):

@@ -102,12 +102,11 @@ def _encode(segment: Segment) -> dict[str, Any]:
 
 
 def _decode(example: dict[str, Any]) -> Segment:
-    layout = json.loads(example["layout"])
     return Segment(
         signal=example["signal"],
         rate=float(example["rate"][0]),
         session=example["session"].decode(),
-        layout=Layout(layout["channels"], tuple(map(tuple, layout["rings"]))),
+        layout=Layout.from_json(json.loads(example["layout"])),
         **{name: parse_label(example[name].decode()) for name in _LABELS},
     )
 

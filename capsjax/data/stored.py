@@ -1,14 +1,16 @@
 """The road that every dataset made of files takes: find or download, index, parse once."""
 
 import abc
+import collections
 import dataclasses
 import hashlib
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from capsjax.data.download import Archive, download
-from capsjax.data.files import SourceFile, find_files
+from capsjax.data.files import SourceFile, find_files, only_copy
 from capsjax.data.segment import Label, Segment
 from capsjax.data.source import Recordings, Selection, choose_subjects
 
@@ -68,6 +70,18 @@ class FileDataset(abc.ABC):
 
         subjects = choose_subjects(selection.subjects, index.files, index.where)
         return Recordings(subjects, index.gestures, read, read_motion)
+
+
+def by_subject(
+    files: Iterable[SourceFile], labels: Callable[[SourceFile], tuple[Any, ...]]
+) -> dict[Label, list[SourceFile]]:
+    """One copy of each recording, in the order of its `labels`, which start with the subject."""
+    copies, chosen = collections.defaultdict(list), collections.defaultdict(list)
+    for file in files:
+        copies[labels(file)].append(file)
+    for recording in sorted(copies):
+        chosen[recording[0]].append(only_copy(copies[recording]))
+    return dict(chosen)
 
 
 def cache_folder(chosen: str) -> Path:

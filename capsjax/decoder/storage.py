@@ -78,7 +78,7 @@ def load(path: Path) -> Parts:
         parts = Parts(
             model={name: _frozen(value) for name, value in settings["model"].items()},
             training=Training(**settings["training"]),
-            layout=Layout(**{name: _frozen(value) for name, value in settings["layout"].items()}),
+            layout=Layout.from_json(settings["layout"]),
             variables=arrays["variables"],
             mix=arrays["mix"],
             **{name: _frozen(settings[name]) for name in _PLAIN},
