@@ -16,6 +16,8 @@ from capsjax.config import base_config, load_config, parse_arguments
 from capsjax.decoder.parts import Training
 from capsjax.models.registry import default_settings
 
+_ON_GRIDS = ("capsnet_3d", "cnn_3d")
+
 
 def get_config(arguments: str = "") -> ConfigDict:
     chosen = parse_arguments(arguments, data="3dc", size="cpu", protocol="within")
@@ -33,7 +35,10 @@ def get_config(arguments: str = "") -> ConfigDict:
     networks["dilated_eff_caps"] = networks["eff_caps"]
     for name, settings in (recurrent.to_dict() | networks).items():
         config.settings[name] = settings | ({"pool_ms": 0.0} if "pool_ms" in settings else {})
+    on_grids = load_config(f"hd65_dropout:size={config.size}")
+    config.settings.update({name: on_grids.settings[name].to_dict() for name in _ON_GRIDS})
     config.learning_rate_ratios = paper.learning_rate_ratios.to_dict()
     config.learning_rate_ratios.dilated_lstm = paper.learning_rate_ratios.hybrid
+    config.learning_rate_ratios.update(on_grids.learning_rate_ratios.to_dict())
     config.train_on_signal = {field: paper.train[field] for field in config.train}
     return config

@@ -17,6 +17,7 @@ from capsjax.studies.windowing import Windowing
 from capsjax.training import Cohort, Member, Recipe
 from capsjax.training.step import score
 
+GRIDS = (((0, 1, 2), (5, 4, 3)),)
 SMALL = {
     "dilated_eff_caps": {"filters": (4, 4), "dropout": 0.0, "routing_rounds": 2},
     "eff_caps": {"filters": (4, 4), "dropout": 0.0, "routing_rounds": 1},
@@ -26,6 +27,8 @@ SMALL = {
     "lstm": {"layers": 2, "units": 8},
     "cnn": {"filters": (4, 4), "dense": (16,)},
     "mlp": {"dense": (16,)},
+    "capsnet_3d": {"filters": (4, 4), "dropout": 0.0, "routing_rounds": 1, "grids": GRIDS},
+    "cnn_3d": {"filters": (4, 8), "kernel_ms": 3.0, "dense": (16,)},
 }
 CLASSES, WINDOW, CHANNELS = 3, 16, 6
 

@@ -116,6 +116,34 @@ def lines(
     return Plot(name, caption, (_WIDTH, max(0.7 + 1.6 * rows, 3.4)), draw, fold)
 
 
+def masks(name: str, caption: str, patterns: Mapping[str, Mapping[str, str]]) -> Plot:
+    """A row of patches for each title. A pattern has an x for a dropped electrode, row by row."""
+    first = next(iter(patterns.values()))
+    example = next(iter(first.values())).split("/")
+    # A long patch lies on its side, to keep the figure short.
+    turned, (short, long) = len(example) > len(example[0]), sorted((len(example), len(example[0])))
+    width = _WIDTH / max(len(first), 5)
+
+    def draw(figure: "Figure") -> None:
+        grid = figure.subplots(len(patterns), len(first), squeeze=False)
+        for line, (title, own) in zip(grid, patterns.items(), strict=True):
+            for axes, (label, pattern) in zip(line, own.items(), strict=True):
+                dropped = np.array([list(row) for row in pattern.split("/")]) == "x"
+                dropped = dropped.T if turned else dropped
+                rows, columns = np.indices(dropped.shape).reshape(2, -1)
+                colours = np.where(dropped.ravel(), COLOURS[1], "white")
+                size = (44 * width / long) ** 2
+                axes.scatter(columns, rows, size, colours, edgecolors="#555", linewidths=0.5)
+                axes.set(xticks=[], yticks=[], xlim=(-1, long), ylim=(short, -1), aspect="equal")
+                axes.spines[:].set_visible(False)
+                axes.set_title(label if own is first else "")
+            line[0].set_ylabel(title)
+
+    caption += " The patch is drawn on its side." * turned
+    height = 0.6 + len(patterns) * (0.1 + width * (short + 1) / (long + 1))
+    return Plot(name, caption, (width * len(first), height), draw)
+
+
 def in_colours(labels: Sequence[str]) -> list[Sequence[str]]:
     """Groups of labels, each few enough to have a colour apiece."""
     return [labels[at : at + len(COLOURS)] for at in range(0, len(labels), len(COLOURS))]

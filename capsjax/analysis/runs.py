@@ -11,7 +11,8 @@ from capsjax.analysis.blocks import Section
 from capsjax.analysis.tables import from_text
 from capsjax.errors import InputError, listing
 
-DETAILS = ("confusions", "curves", "onset")  # tables with many rows for each row of the results
+# Tables with many rows for each row of the results.
+DETAILS = ("confusions", "curves", "onset", "mask_scores")
 
 _NEEDED = {
     "results": ("model", "subject", "accuracy", "balanced_accuracy", "windows"),
@@ -19,8 +20,9 @@ _NEEDED = {
     "curves": ("model", "subject", "step", "train_accuracy", "validation_accuracy"),
     "onset": ("model", "subject", "time_ms", "accuracy", "windows"),
     "motion": ("gesture", "repetition", "time_ms", "rms", "subjects"),
+    "masks": ("role", "dropout_percent", "mask", "pattern"),
 }
-_TEXT = ("model", "subject", "gesture", "decision", "repetition")
+_TEXT = ("model", "subject", "gesture", "decision", "repetition", "role", "pattern")
 
 Samples = dict[str, pd.Series]  # for each label, one value per subject
 

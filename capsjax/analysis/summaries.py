@@ -60,9 +60,10 @@ def grid_table(
     column: str,
     heading: str,
     paper: Mapping[str, Mapping[Any, float]] | None = None,
+    down: str = "Model",
 ) -> Table:
     """Accuracy for each model (down) at each value of `column` (across, under `heading`)."""
-    table: dict[str, dict[str, str | Number]] = {m: {"Model": m} for m in rows.model.unique()}
+    table: dict[str, dict[str, str | Number]] = {m: {down: m} for m in rows.model.unique()}
     for value, own in rows.groupby(column):
         at, title = samples(own), heading.format(value)
         for model, row in table.items():

@@ -13,7 +13,6 @@ from capsjax.decoder.parts import Parts
 from capsjax.models import Classifier
 from capsjax.models.covcaps import CovCaps
 from capsjax.models.discriminants import FITTED, CovarianceLDA
-from capsjax.models.registry import model_settings
 from capsjax.training import Windows, encoding
 from capsjax.training.step import Variables, score
 
@@ -55,8 +54,7 @@ class Scorer:
 
 def _refit(parts: Parts, dead: tuple[bool, ...]) -> _Reader:
     """CovCaps' linear half, fitted to the remembered windows as the live electrodes see them."""
-    linear = {name: getattr(CovCaps, name) for name in model_settings(CovarianceLDA(2))}
-    model = CovarianceLDA(len(parts.gestures), parts.rate, **linear)
+    model = CovCaps(len(parts.gestures), parts.rate).linear_half()
     # Zeroed rather than dropped, so that every set of dead channels runs one compiled program.
     to_live = np.linalg.pinv(parts.mix).T * ~np.array(dead)
     memory = parts.memory._replace(windows=parts.memory.windows @ to_live.astype(np.float32))

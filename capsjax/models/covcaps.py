@@ -1,5 +1,7 @@
 """CovCaps: multi-band covariance features under a capsule head."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
@@ -27,6 +29,12 @@ class CovCaps(CovarianceLDA):
     routing_rounds: int = 2
     dropout: float = 0.1
     linear_share: float = 0.035
+
+    @nn.nowrap
+    def linear_half(self) -> CovarianceLDA:
+        """The LDA alone, which is fitted again in a moment when electrodes fail."""
+        fields = (field.name for field in dataclasses.fields(CovarianceLDA))
+        return CovarianceLDA(**{f: getattr(self, f) for f in fields if f not in ("parent", "name")})
 
     def decide(
         self,

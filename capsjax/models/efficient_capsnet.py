@@ -1,5 +1,7 @@
 """The (Dilated) Efficient CapsNet of Tyacke et al., IEEE RA-L 7(4), 2022."""
 
+import abc
+
 import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
@@ -10,15 +12,9 @@ from capsjax.models.base import SignalNetwork
 from capsjax.models.layers import ClassCapsules, Convolution, ConvolutionBlock
 
 
-class EfficientCapsNet(SignalNetwork):
-    """Convolution blocks over (time, electrode), primary capsules, then one capsule per class.
+class ConvolutionalCapsNet(SignalNetwork):
+    """Convolution blocks, primary capsules, then one capsule per class."""
 
-    The defaults are the paper's size. With `dilated`, the blocks dilate by 1, 2, 4, 8 and all
-    but the first are padded; without, none is dilated, and a block is padded only across
-    electrodes that would otherwise run out.
-    """
-
-    dilated: bool = True
     filters: tuple[int, ...] = (128, 128, 256, 256)
     dropout: float = 0.5
     primary_capsules: int = 4
@@ -28,23 +24,19 @@ class EfficientCapsNet(SignalNetwork):
     routing_rounds: int = 3
     squash: str = "sabour"
 
+    @abc.abstractmethod
+    def convolved(self, windows: Float[Array, "batch time channels"], train: bool) -> Array:
+        """The primary convolution's output, whose features are whole capsules."""
+
     @nn.compact
     def __call__(
         self, windows: Float[Array, "batch time channels"], *, train: bool = False
     ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
-        windows = self.pooled(windows)
-        self._check(*windows.shape[1:])
-        x = windows[..., None]
-        for depth, features in enumerate(self.filters):
-            dilation = 2**depth if self.dilated else 1
-            padding = "SAME" if dilation > 1 else "VALID"
-            if padding == "VALID" and x.shape[2] < 5:
-                x = jnp.pad(x, [(0, 0), (0, 0), (1, 1), (0, 0)])
-            name = f"block_{depth + 1}"
-            x = ConvolutionBlock(features, dilation, padding, self.dropout, name=name)(
-                x, train=train
-            )
-        x = Convolution(self.primary_capsules * self.primary_dim, stride=2, name="primary")(x)
+        if not 0 <= self.dropout < 1:
+            raise InputError(f"Dropout must be at least 0 and below 1, not {self.dropout}.")
+        sizes = (self.primary_capsules, self.primary_dim, self.class_dim)
+        self.require_sizes(filters=self.filters, capsules=sizes)
+        x = self.convolved(self.pooled(windows), train)
         squash = look_up("squash", self.squash, ops.SQUASHES)
         primary = squash(x.reshape(len(x), -1, self.primary_dim))
         capsules, couplings = ClassCapsules(
@@ -63,11 +55,31 @@ class EfficientCapsNet(SignalNetwork):
     ) -> Float[Array, "batch"]:
         return ops.margin_loss(scores, labels)
 
+
+class EfficientCapsNet(ConvolutionalCapsNet):
+    """Its convolutions run over (time, electrode). The defaults are the paper's size.
+
+    With `dilated`, the blocks dilate by 1, 2, 4, 8 and all but the first are padded; without, none
+    is dilated, and a block is padded only across electrodes that would otherwise run out.
+    """
+
+    dilated: bool = True
+
+    def convolved(self, windows: Float[Array, "batch time channels"], train: bool) -> Array:
+        self._check(*windows.shape[1:])
+        x = windows[..., None]
+        for depth, features in enumerate(self.filters):
+            dilation = 2**depth if self.dilated else 1
+            padding = "SAME" if dilation > 1 else "VALID"
+            if padding == "VALID" and x.shape[2] < 5:
+                x = jnp.pad(x, [(0, 0), (0, 0), (1, 1), (0, 0)])
+            name = f"block_{depth + 1}"
+            x = ConvolutionBlock(features, dilation, padding, self.dropout, name=name)(
+                x, train=train
+            )
+        return Convolution(self.primary_capsules * self.primary_dim, stride=2, name="primary")(x)
+
     def _check(self, samples: int, channels: int) -> None:
-        if not 0 <= self.dropout < 1:
-            raise InputError(f"Dropout must be at least 0 and below 1, not {self.dropout}.")
-        capsules = (self.primary_capsules, self.primary_dim, self.class_dim)
-        self.require_sizes(filters=self.filters, capsules=capsules)
         # Each unpadded 3x3 layer takes two off both axes, and the primary layer needs three.
         least = 3 + 2 * (1 if self.dilated else len(self.filters))
         if samples < least or channels < 5:

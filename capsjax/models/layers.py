@@ -18,7 +18,7 @@ class Convolution(nn.Module):
     features: int
     kernel_size: tuple[int, ...] = (3, 3)
     stride: int = 1
-    dilation: int = 1
+    dilation: int | tuple[int, ...] = 1
     padding: str = "VALID"
 
     @nn.compact
@@ -36,15 +36,16 @@ class ConvolutionBlock(nn.Module):
     """Convolution, dropout, batch norm and ReLU, in that order."""
 
     features: int
-    dilation: int
+    dilation: int | tuple[int, ...]
     padding: str
     dropout: float
+    kernel: tuple[int, ...] = (3, 3)
 
     @nn.compact
     def __call__(
         self, x: Float[Array, "batch *space features_in"], *, train: bool
     ) -> Float[Array, "batch *out_space features"]:
-        x = Convolution(self.features, dilation=self.dilation, padding=self.padding, name="conv")(x)
+        x = Convolution(self.features, self.kernel, 1, self.dilation, self.padding, name="conv")(x)
         if train:
             x = ops.dropout(self.make_rng("dropout"), x, float(self.dropout))
         x = nn.BatchNorm(momentum=_MOMENTUM, name="norm")(x, use_running_average=not train)

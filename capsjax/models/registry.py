@@ -13,6 +13,7 @@ from capsjax.models.discriminants import CovarianceLDA, TimeDomainLDA
 from capsjax.models.efficient_capsnet import EfficientCapsNet
 from capsjax.models.estimators import Estimator, MomentSVM
 from capsjax.models.feedforward import CNN, MLP
+from capsjax.models.high_density import CNN3D, CapsNet3D
 from capsjax.models.recurrent import LSTM, HybridLSTM
 
 MODELS: dict[str, Callable[..., Classifier]] = {
@@ -24,6 +25,8 @@ MODELS: dict[str, Callable[..., Classifier]] = {
     "hybrid": partial(HybridLSTM, order=0, dilations=(1, 2, 2, 4, 8, 8, 8)),
     "cnn": CNN,
     "mlp": MLP,
+    "capsnet_3d": CapsNet3D,
+    "cnn_3d": CNN3D,
     "covcaps": CovCaps,
     "lda_cov": CovarianceLDA,
     "lda_td": TimeDomainLDA,
@@ -49,4 +52,5 @@ def build_any(name: str, classes: int, **settings: Any) -> Classifier | Estimato
 
 
 def default_settings(name: str) -> dict[str, Any]:
-    return model_settings(build_any(name, 2))
+    """For a config. A study takes `grids` from the recordings."""
+    return {field: v for field, v in model_settings(build_any(name, 2)).items() if field != "grids"}

@@ -1,11 +1,15 @@
 """Pure signal processing. It knows nothing of files, models or training."""
 
+from capsjax.signal.augmentation import Augmentation
 from capsjax.signal.features import hudgins, moments
+from capsjax.signal.filters import band_pass
 from capsjax.signal.normalisation import ZScore, fit_z_score
 from capsjax.signal.windows import gather_windows, to_samples, window_starts
 
 __all__ = [
+    "Augmentation",
     "ZScore",
+    "band_pass",
     "fit_z_score",
     "gather_windows",
     "hudgins",

@@ -12,6 +12,7 @@ from capsjax.data.segment import Label
 from capsjax.data.splits import hold_out
 from capsjax.errors import InputError
 from capsjax.models.base import Classifier, SignalNetwork
+from capsjax.models.high_density import GridNetwork
 from capsjax.models.registry import build_any
 from capsjax.studies.sweep import Point
 from capsjax.studies.windowing import Windowing
@@ -40,6 +41,9 @@ class Entrant:
         self.name, self.settings, self.section = name, dict(settings), section
         self.config, self.train = config, config[section]
         self.model = build_any(classes=len(windowing.classes), rate=windowing.rate, **settings)
+        if isinstance(self.model, GridNetwork):
+            self.settings["grids"] = windowing.grids
+            self.model = self.model.clone(grids=windowing.grids)
         rectify = windowing.rectify and isinstance(self.model, SignalNetwork)
         self.windowing = dataclasses.replace(windowing, rectify=rectify)
         self.recipe = None

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import pandas as pd
 from ml_collections import ConfigDict
 
-from capsjax.analysis import comparison, convergence, transfer
+from capsjax.analysis import comparison, convergence, robustness, transfer
 from capsjax.analysis.runs import View
-from capsjax.studies import compare, dilation, top5
+from capsjax.studies import compare, dilation, dropout, top5
 from capsjax.studies.scores import Entry
 from capsjax.studies.workdir import Workdir
 
@@ -20,6 +20,7 @@ class Study(NamedTuple):
     summarise: Callable[[pd.DataFrame], str]
     view: View
     paper: str = ""
+    paper_subjects: int = 40
 
 
 STUDIES = {
@@ -27,5 +28,8 @@ STUDIES = {
     "compare": Study(compare.run, comparison.comparison_summary, comparison.VIEW),
     "dilated_lstm": Study(
         dilation.run, convergence.convergence_summary, convergence.VIEW, "db2_dilated_lstm"
+    ),
+    "dropout": Study(
+        dropout.run, robustness.robustness_summary, robustness.VIEW, "hd65_dropout", 19
     ),
 }

@@ -11,8 +11,10 @@ from capsjax.studies import sweep
 from capsjax.studies.registry import STUDIES
 from capsjax.studies.workdir import read_record
 
-_PAPER_SUBJECTS = 40
-_DEFINING = ("size", "data.name", "split.", "preprocess.", "model.", "settings.", "variants.")
+_DEFINING = (
+    *("size", "data.name", "split.", "preprocess.", "model.", "settings.", "variants."),
+    *("grids", "patch", "masks."),
+)
 
 
 def write_report(
@@ -60,7 +62,7 @@ def _read(path: Path, name: str) -> Run:
     swept = [name for name in sweep.columns_in(axes, list(results)) if name in results]
     as_published = (
         "simulated" not in results
-        and results.subject.nunique() == _PAPER_SUBJECTS
+        and results.subject.nunique() == study.paper_subjects
         and config["data"]["exercises"] in ([], [1])
         and not any(field.startswith(_DEFINING) for field in axes)
         and _keeps_defaults(config, study.paper)

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -44,15 +44,17 @@ def open_data(config: ConfigDict) -> Recordings:
     )
 
 
-def load_subjects(config: ConfigDict) -> tuple[list[Subject], Windowing]:
-    """Reads, crops and splits one subject at a time, so whole recordings never pile up."""
+def load_subjects(
+    config: ConfigDict, prepare: Callable[[Segment], Segment] = lambda segment: segment
+) -> tuple[list[Subject], Windowing]:
+    """Reads, crops, prepares and splits one subject at a time, so recordings never pile up."""
     _check_durations(config.preprocess)
     recordings = open_data(config)
     split = Split(**config.split.to_dict())
     subjects = []
     with tqdm(recordings.subjects, "Reading", unit="subject", leave=False, disable=None) as labels:
         for label in labels:
-            segments = _transients(recordings.read(label), config.preprocess)
+            segments = list(map(prepare, _transients(recordings, label, config.preprocess)))
             subjects.append(Subject(label, *split(segments)))
             _check_channels(subjects[0].train[0], segments)
             _warn_of_faults(subjects[-1], recordings.gestures)
@@ -66,6 +68,7 @@ def load_subjects(config: ConfigDict) -> tuple[list[Subject], Windowing]:
         rectify=config.preprocess.rectify,
         names=recordings.gestures,
         rate=rate,
+        grids=subjects[0].train[0].layout.grids,
     )
     return subjects, windowing
 
@@ -80,9 +83,13 @@ def _check_durations(preprocess: ConfigDict) -> None:
         )
 
 
-def _transients(segments: Sequence[Segment], preprocess: ConfigDict) -> list[Segment]:
+def _transients(recordings: Recordings, subject: Label, preprocess: ConfigDict) -> list[Segment]:
     """The start of each segment that is long enough for a window."""
-    subject, rate = segments[0].subject, segments[0].rate
+    if recordings.read_starts:
+        segments = recordings.read_starts(subject, preprocess.transient_ms)
+    else:
+        segments = recordings.read(subject)
+    rate = segments[0].rate
     for name in ("window_ms", "hop_ms"):
         if to_samples(preprocess[name], rate) < 1:
             raise InputError(
@@ -99,7 +106,7 @@ def _transients(segments: Sequence[Segment], preprocess: ConfigDict) -> list[Seg
     if short := len(segments) - len(usable):
         log.warning("Subject %s: leaving out %d segment(s) shorter than a window.", subject, short)
     transient = to_samples(preprocess.transient_ms, rate)
-    return [segment.crop(0, transient or len(segment.signal)) for segment in usable]
+    return [s.crop(0, transient) if 0 < transient < len(s.signal) else s for s in usable]
 
 
 def _check_channels(first: Segment, segments: Sequence[Segment]) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from capsjax.data import Segment
-from capsjax.data.segment import Label, sort_labels
+from capsjax.data.segment import Grids, Label, sort_labels
 from capsjax.data.splits import by_repetition
 from capsjax.signal import fit_z_score, window_starts
 from capsjax.training import Windows
@@ -23,6 +23,7 @@ class Windowing:
     rectify: bool = True
     names: Mapping[Label, str] = dataclasses.field(default_factory=dict)
     rate: float = 1000.0
+    grids: Grids = ()
 
     def fit(self, train: Sequence[Segment]) -> Callable[[Sequence[Segment]], Windows]:
         """A function that windows any segments, z-scored by the statistics of `train` alone."""

@@ -23,7 +23,7 @@ from capsjax.training.devices import Grid, Resources, plan_grid
 from capsjax.training.members import Final, Member, Outcome
 from capsjax.training.monitor import Monitor
 from capsjax.training.step import Recipe, State, Variables
-from capsjax.training.windows import Windows
+from capsjax.training.windows import Windows, power_of_two
 
 _SECONDS_PER_CALL = 2.0  # how often the devices hand back control, for the bar and for Ctrl-C
 _ENCODED_AHEAD = 4
@@ -141,6 +141,8 @@ class Cohort:
     def _check(self, member: Member) -> None:
         if member.steps < 1 or member.train.count < 1:
             raise InputError(f"{member.name} needs at least one step and one window to train on.")
+        if member.train.augmentation and isinstance(self._given.model, Discriminant):
+            raise InputError(f"{member.name} computes its features once, so cannot be augmented.")
         if self._recipe.patience and member.validation is None:
             raise InputError(f"{member.name} needs validation windows in order to stop early.")
 
@@ -176,9 +178,8 @@ class Cohort:
     def _start(self, member: Member) -> tuple[State, Curve]:
         key = jax.random.key(member.seed, impl="threefry2x32")
         key = jax.random.fold_in(key, np.uint32(zlib.crc32(str(member.subject).encode())))
-        channels = member.train.signal.shape[1:]
         fresh = self._initialise(
-            channels, key, member.steps, member.learning_rate, member.variables
+            member.train.channels, key, member.steps, member.learning_rate, member.variables
         )
         state, curve = self._checkpoints.load_state(member.name, fresh) or (fresh, Curve())
         if state is fresh:
@@ -252,8 +253,8 @@ class Cohort:
     def _place(self, grid: Grid, role: str, tables: Sequence[Windows]) -> Windows:
         """Pads to powers of two that never shrink, so that later groups reuse the program."""
         samples, rows = self._capacity.get(role, (1, 1))
-        samples = max(samples, *(_power_of_two(len(table.signal)) for table in tables))
-        rows = max(rows, *(_power_of_two(len(table.starts)) for table in tables))
+        samples = max(samples, *(power_of_two(len(table.signal)) for table in tables))
+        rows = max(rows, *(power_of_two(len(table.starts)) for table in tables))
         self._capacity[role] = (samples, rows)
         return grid.place([table.padded(samples, rows) for table in tables])
 
@@ -270,7 +271,3 @@ def _positions(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _is_finite(variables: Variables) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(variables))
-
-
-def _power_of_two(least: int) -> int:
-    return 1 << (least - 1).bit_length()

@@ -13,7 +13,7 @@ from capsjax.training.windows import Windows
 
 def abstract_state(recipe: Recipe, windows: Windows, variables: Variables | None = None) -> State:
     """A member's state as shapes. Tracing it also finds any fault in the model's settings."""
-    initialise = functools.partial(initial_state, recipe, windows.signal.shape[1:])
+    initialise = functools.partial(initial_state, recipe, windows.channels)
     return jax.eval_shape(initialise, jax.random.key(0), 1, 0.0, variables)
 
 

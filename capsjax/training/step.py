@@ -141,12 +141,11 @@ def batch_loss(
     recipe: Recipe, params: Any, state: State, windows: Windows
 ) -> tuple[Float[Array, ""], tuple[Variables, RoundMetrics]]:
     """The loss on a batch that depends only on the member's own key, step and windows."""
-    rows, dropout_key = _draw(recipe, state, windows, state.step)
-    labels = jnp.asarray(windows.labels)[rows]
+    inputs, labels, dropout_key = _draw(recipe, state, windows, state.step)
     with batch_norm_in(recipe.tuned_layers):
         (losses, scores), statistics = recipe.model.apply(
             {**state.variables, "params": params},
-            _gather(recipe, windows, rows),
+            inputs,
             labels,
             method="training_loss",
             rngs={"dropout": dropout_key},
@@ -221,11 +220,9 @@ def settled_variables(recipe: Recipe, state: State, windows: Windows) -> Variabl
     """
 
     def settle(batch: Int[Array, ""], variables: Variables) -> Variables:
-        rows, _ = _draw(recipe, state, windows, batch)
+        inputs, *_ = _draw(recipe, state, windows, batch)
         with batch_norm_in(recipe.tuned_layers):
-            _, statistics = recipe.model.apply(
-                variables, _gather(recipe, windows, rows), mutable=["batch_stats"]
-            )
+            _, statistics = recipe.model.apply(variables, inputs, mutable=["batch_stats"])
         return {**variables, **statistics}
 
     return lax.fori_loop(0, recipe.settle_batches, settle, kept_variables(state))
@@ -254,11 +251,16 @@ def score(
 
 def _draw(
     recipe: Recipe, state: State, windows: Windows, step: Int[Array, ""]
-) -> tuple[Int[Array, "batch"], PRNGKeyArray]:
-    """A step's rows of the table, and a key for its other random numbers."""
+) -> tuple[Float[Array, "batch window *channels"], Int[Array, "batch"], PRNGKeyArray]:
+    """A step's windows and labels, and a key for its other random numbers."""
     key = jax.random.fold_in(jax.random.wrap_key_data(state.key), step)
     rows_key, key = jax.random.split(key)
-    return jax.random.randint(rows_key, (recipe.batch_size,), 0, windows.count), key
+    rows = jax.random.randint(rows_key, (recipe.batch_size,), 0, windows.count)
+    inputs = _gather(recipe, windows, rows)
+    if windows.augmentation is not None:
+        augmentation_key, key = jax.random.split(key)
+        inputs = windows.augmentation(augmentation_key, inputs)
+    return inputs, jnp.asarray(windows.labels)[rows], key
 
 
 def _gather(

@@ -3,21 +3,36 @@
 The windows themselves are never stored, since at 97% overlap they are 30 times the signal.
 """
 
+import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
+from capsjax.signal import Augmentation
+
 
 @struct.dataclass
 class Windows:
-    """Only the first `count` rows of the table are real; the rest pad it to a common shape."""
+    """Only the first `count` rows of the table are real; the rest pad it to a common shape.
+
+    Training windows may have an `augmentation`, through which every batch passes.
+    """
 
     signal: Float[np.ndarray | Array, "time *channels"]
     starts: Int[np.ndarray | Array, "windows"]
     labels: Int[np.ndarray | Array, "windows"]
     count: Int[np.ndarray | Array, ""]
+    augmentation: Augmentation | None = None
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        """The shape of a sample as a model sees it."""
+        if self.augmentation is None:
+            return self.signal.shape[1:]
+        return (math.prod(self.augmentation.patches.shape[1:]),)
 
     @classmethod
     def of(
@@ -45,14 +60,23 @@ class Windows:
 
     def thinned(self, most: int) -> "Windows":
         """At most so many of the windows, evenly spread."""
-        rows = np.linspace(0, self.count - 1, min(most, int(self.count))).astype(int)
-        signal, starts, labels = map(np.asarray, (self.signal, self.starts, self.labels))
-        return Windows.of(signal, starts[rows], labels[rows])
+        return self.take(np.linspace(0, self.count - 1, min(most, int(self.count))).astype(int))
+
+    def take(self, rows: Int[np.ndarray, "rows"]) -> "Windows":
+        starts, labels = np.asarray(self.starts)[rows], np.asarray(self.labels)[rows]
+        count = np.asarray(len(rows), np.int32)
+        return dataclasses.replace(self, starts=starts, labels=labels, count=count)
+
+    def of_channels(self, channels: Int[np.ndarray, "*channels"]) -> "Windows":
+        return dataclasses.replace(self, signal=np.take(self.signal, channels.ravel(), axis=1))
 
     def padded(self, samples: int, rows: int) -> "Windows":
         def pad(array: np.ndarray | Array, size: int) -> np.ndarray:
             return np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))
 
-        return Windows(
-            pad(self.signal, samples), pad(self.starts, rows), pad(self.labels, rows), self.count
-        )
+        table = pad(self.starts, rows), pad(self.labels, rows), self.count
+        return Windows(pad(self.signal, samples), *table, self.augmentation)
+
+
+def power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()

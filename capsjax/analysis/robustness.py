@@ -1,0 +1,201 @@
+"""The dropout study's tables: each regime of training under each rate of dropout, and shift."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from capsjax.analysis import figures, statistics
+from capsjax.analysis.blocks import Block, Number, Row, Section, Table
+from capsjax.analysis.runs import Run, View, samples
+from capsjax.analysis.summaries import INTERVALS, grid_table, left_out, mean, mean_percent
+
+UNAUGMENTED, COMBINED, REFIT = "unaugmented", "combined", "refit"
+FRESH = "_fresh"  # ends the name of a regime that draws a new mask for every example
+
+# The accuracies of Tyacke et al. on the 65-gesture set, with 0, 10, 25, 50 and 75% dropped.
+_PAPER_PERCENTS = (0, 10, 25, 50, 75)
+_PAPER = {
+    "cnn_3d": {
+        "drop_0": (79.4, 42.3, 20.4, 8.1, 4.0),
+        "drop_10": (78.7, 73.3, 54.1, 19.2, 6.2),
+        "drop_25": (76.3, 72.9, 60.2, 25.1, 7.6),
+        "drop_50": (71.4, 69.5, 65.5, 44.2, 13.7),
+        "drop_75": (60.7, 56.5, 50.5, 39.7, 24.4),
+        COMBINED: (74.7, 73.2, 69.8, 56.5, 30.7),
+    },
+    "capsnet_3d": {
+        "drop_0": (87.6, 49.8, 18.8, 6.3, 3.0),
+        "drop_10": (88.4, 79.2, 55.9, 14.9, 3.8),
+        "drop_25": (88.4, 84.4, 67.0, 17.9, 3.9),
+        "drop_50": (86.8, 85.2, 80.5, 50.6, 10.7),
+        "drop_75": (81.9, 79.1, 74.9, 64.6, 40.5),
+        COMBINED: (86.9, 85.6, 83.0, 73.0, 45.0),
+    },
+}
+_PAPER_TABLES = {"cnn_3d": ("I", "II"), "capsnet_3d": ("III", "IV")}
+_MASKS_DRAWN = {"train": 6, "test": 2}
+
+_REGIMES = (
+    f"A regime is how a model trained. {UNAUGMENTED} saw the central patch only. drop_0 saw every"
+    " shifted patch, as did the rest; drop_25 also saw fixed masks that drop 25% of the electrodes,"
+    f" and {COMBINED} those of every rate. A regime that ends in {FRESH} drew a new mask for every"
+    f" example. {REFIT} is CovCaps' linear half, told which electrodes are dead and fitted again"
+    " without them."
+)
+
+
+def robustness_summary(results: pd.DataFrame) -> str:
+    """Mean accuracy in percent by the share of electrodes dropped, and under shift."""
+    tested = results.dropout_percent.map("{}%".format).mask(_is_shifted(results), "shifted")
+    table = 100 * results.assign(tested=tested).pivot_table(
+        "accuracy", ["model", "regime"], "tested", sort=False
+    )
+    text = table.reset_index().to_string(index=False, float_format="{:.1f}".format, na_rep="")
+    return f"{text}\n\n{left_out(results)}".rstrip()
+
+
+def _is_shifted(rows: pd.DataFrame) -> pd.Series:
+    return (rows.shift_rows != 0) | (rows.shift_columns != 0)
+
+
+def _best_trained(rows: pd.DataFrame) -> pd.DataFrame:
+    """Each model's combined regime, or else its first."""
+    regimes = rows.groupby("model").regime
+    chosen = regimes.transform(lambda own: COMBINED if COMBINED in set(own) else own.iloc[0])
+    return rows[rows.regime == chosen]
+
+
+def _main(rows: pd.DataFrame) -> pd.DataFrame:
+    return _best_trained(rows[(rows.dropout_percent == 0) & ~_is_shifted(rows)])
+
+
+def _sections(run: Run) -> list[Section]:
+    centred = run.results[~_is_shifted(run.results)]
+    models = centred.groupby("model", sort=False)
+    return [
+        _overview(centred),
+        *(_model(run, model, rows) for model, rows in models if rows.regime.nunique() > 2),
+        _shift(run.results),
+        _masks(run),
+    ]
+
+
+def _curves(name: str, caption: str, rows: pd.DataFrame) -> Block:
+    curves = {
+        model: 100 * own.groupby("dropout_percent").accuracy.mean()
+        for model, own in rows.groupby("model", sort=False)
+    }
+    axes = ("Electrodes dropped (%)", "Test accuracy (%)")
+    return figures.lines(name, f"{caption}: mean over masks and subjects.", {"": curves}, axes)
+
+
+def _named(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.assign(model=rows.model + ", " + rows.regime)
+
+
+def _overview(rows: pd.DataFrame) -> Section:
+    few = rows.groupby("model").regime.transform("nunique") <= 2  # these have no section
+    rows = _named(rows[few | rows.regime.isin([UNAUGMENTED, COMBINED, COMBINED + FRESH])])
+    blocks: list[Block] = [_REGIMES]
+    if len(rows):
+        caption = "By the share of electrodes dropped, over masks that no model trained on"
+        blocks += [
+            grid_table("dropout", caption, rows, "dropout_percent", "{}%", down="Model, regime"),
+            _curves("dropout", "Robustness to dropout", rows),
+        ]
+    return Section("Dropout", blocks)
+
+
+def _model(run: Run, model: str, rows: pd.DataFrame) -> Section:
+    paper = {
+        regime: dict(zip(_PAPER_PERCENTS, values, strict=True))
+        for regime, values in _PAPER.get(model, {}).items()
+        if run.as_published
+    }
+    likes = [f", as in the paper's Table {n}" for n in _PAPER_TABLES.get(model, ())] or ["", ""]
+    best, regimes = _best_trained(rows), rows.assign(model=rows.regime)
+    by_rate = samples(best.assign(model=best.dropout_percent.map("{}% dropped".format)))
+    caption = f"{model} by the share of electrodes dropped{likes[0]}"
+    blocks = [
+        grid_table(model, caption, regimes, "dropout_percent", "{}%", paper, down="Regime"),
+        _tests(f"tests_{model}", f"{model} under dropout against without{likes[1]}.", rows),
+        _curves(model, f"{model} under each regime", regimes),
+        figures.boxes(
+            f"{model}_subjects",
+            f"{model}, {best.regime.iloc[0]}.",
+            {"": by_rate},
+            "Test accuracy (%)",
+        ),
+    ]
+    return Section(f"Regimes of {model}", blocks)
+
+
+def _tests(name: str, caption: str, rows: pd.DataFrame) -> Table | str:
+    """The paper's Mann-Whitney tests, over subjects. Each regime is one family."""
+    table: list[Row] = []
+    made = False
+    for regime, own in rows.groupby("regime", sort=False):
+        by_rate = samples(own.assign(model=own.dropout_percent))
+        clean, *others = by_rate
+        if not len(by_rate[clean]):
+            continue
+        verdicts = [statistics.unpaired(by_rate[clean].values, by_rate[p].values) for p in others]
+        corrected = statistics.bonferroni(np.array([verdict.p for verdict in verdicts]))
+        made |= bool(np.isfinite(corrected).any())
+        cells = (
+            f"r = {v.effect:+.2f}"
+            if math.isnan(p)
+            else f"{statistics.stars(p)} (p = {p:.2g}, r = {v.effect:+.2f})"
+            for v, p in zip(verdicts, corrected, strict=True)
+        )
+        table.append({"Regime": regime, **dict(zip(map("{}%".format, others), cells, strict=True))})
+    note = (
+        "Mann-Whitney tests over subjects, as in the paper, with Bonferroni's correction along each"
+        " row. With under five subjects, that test cannot reach p < 0.05 after the correction."
+    )
+    too_few = "There are too few subjects for a test, which needs four, so only effects are shown."
+    return Table(name, caption, table, [note if made else too_few])
+
+
+def _shift(results: pd.DataFrame) -> Section:
+    rows = _named(results[results.dropout_percent == 0])
+    centred, shifted = samples(rows[~_is_shifted(rows)]), rows[_is_shifted(rows)]
+    by_patch = 100 * shifted.groupby(["model", "shift_rows", "shift_columns"]).accuracy.mean()
+    table: list[Row] = [
+        {
+            "Model, regime": model,
+            "Central patch": mean_percent(centred[model]),
+            "Shifted patches": mean_percent(sample),
+            "Change": mean((sample - centred[model]).dropna(), "+.1f"),
+            "Worst patch": Number(by_patch[model].min()),
+        }
+        for model, sample in samples(shifted).items()
+    ]
+    caption = f"Test accuracy in percent when the patch moves, without dropout: {INTERVALS}."
+    note = f"Every regime but {UNAUGMENTED} trained on these shifts, in other repetitions."
+    return Section("Electrode shift", [Table("shift", caption, table, [note])])
+
+
+def _masks(run: Run) -> Section:
+    if (rows := run.tables.get("masks")) is None:
+        return Section("Masks", [])
+    rows = rows[rows["mask"] <= rows.role.map(_MASKS_DRAWN)]
+    patterns = {
+        f"{percent}%": {f"{m.role.title()} {m.mask}": m.pattern for m in own.itertuples()}
+        for percent, own in rows.groupby("dropout_percent")
+    }
+    caption = (
+        "Training masks and the first test masks, on the patch that a model sees. A filled circle"
+        " is a dropped electrode, and masks.csv lists every mask."
+    )
+    return Section("Masks", [figures.masks("masks", caption, patterns)])
+
+
+VIEW = View(
+    "Channel dropout",
+    ("regime", "dropout_percent", "shift_rows", "shift_columns"),
+    _sections,
+    _main,
+    "without dropout or shift, after the combined regime where it has one",
+)

@@ -1,0 +1,61 @@
+"""Electrode shift and channel dropout, applied to a batch on the device. No data is copied."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+
+def view(
+    windows: Float[Array, "batch time channels"],
+    patches: Int[Array, "batch grids electrodes"],
+    masks: Bool[Array, "batch electrodes"],
+) -> Float[Array, "batch time grids*electrodes"]:
+    """Each window's patch of channels, with the same electrodes of every grid set to zero."""
+    seen = jax.vmap(lambda window, patch: window[:, patch])(windows, patches)
+    return jnp.where(masks[:, None, None], 0, seen).reshape(*windows.shape[:2], -1)
+
+
+def shuffle_within_rings(
+    key: PRNGKeyArray, masks: Bool[Array, "batch electrodes"], rings: Int[Array, "electrodes"]
+) -> Bool[Array, "batch electrodes"]:
+    """New masks, which drop as many electrodes from each ring as the old."""
+    by_ring = jnp.argsort(rings)
+    at_random = jnp.argsort(2 * rings[None] + jax.random.uniform(key, masks.shape), axis=1)
+    return jnp.take_along_axis(masks, at_random, axis=1)[:, jnp.argsort(by_ring)]
+
+
+class Augmentation(NamedTuple):
+    """Gives each example a patch and a mask, drawn with their odds.
+
+    It is all arrays, so models that are augmented differently share one compiled program.
+
+    Attributes:
+        fresh: Whether to shuffle each mask once it is drawn.
+        reserved: Masks that a shuffle must not give, because they are kept for testing.
+    """
+
+    patches: Int[np.ndarray | Array, "patches grids electrodes"]
+    patch_odds: Float[np.ndarray | Array, "patches"]
+    masks: Bool[np.ndarray | Array, "masks electrodes"]
+    mask_odds: Float[np.ndarray | Array, "masks"]
+    fresh: Bool[np.ndarray | Array, ""]
+    rings: Int[np.ndarray | Array, "electrodes"]
+    reserved: Bool[np.ndarray | Array, "reserved electrodes"]
+
+    def draw(
+        self, key: PRNGKeyArray, count: int
+    ) -> tuple[Int[Array, "batch grids electrodes"], Bool[Array, "batch electrodes"]]:
+        patch_key, mask_key, shuffle_key = jax.random.split(key, 3)
+        patches = jax.random.choice(patch_key, self.patches, (count,), p=self.patch_odds)
+        masks = jax.random.choice(mask_key, self.masks, (count,), p=self.mask_odds)
+        shuffled = shuffle_within_rings(shuffle_key, masks, jnp.asarray(self.rings))
+        reserved = (shuffled[:, None] == self.reserved[None]).all(axis=2).any(axis=1)
+        return patches, jnp.where((self.fresh & ~reserved)[:, None], shuffled, masks)
+
+    def __call__(
+        self, key: PRNGKeyArray, windows: Float[Array, "batch time channels"]
+    ) -> Float[Array, "batch time seen"]:
+        return view(windows, *self.draw(key, len(windows)))
