@@ -37,11 +37,11 @@ _PAPER_TABLES = {"cnn_3d": ("I", "II"), "capsnet_3d": ("III", "IV")}
 _MASKS_DRAWN = {"train": 6, "test": 2}
 
 _REGIMES = (
-    f"A regime is how a model trained. {UNAUGMENTED} saw the central patch only. drop_0 saw every"
-    " shifted patch, as did the rest; drop_25 also saw fixed masks that drop 25% of the electrodes,"
-    f" and {COMBINED} those of every rate. A regime that ends in {FRESH} drew a new mask for every"
-    f" example. {REFIT} is CovCaps' linear half, told which electrodes are dead and fitted again"
-    " without them."
+    f'A regime is how a model trained. Under "{UNAUGMENTED}" it saw the central patch only. Under'
+    ' "drop_0" it saw every shifted patch; "drop_25" adds fixed masks that drop 25% of the'
+    f' electrodes, and "{COMBINED}" those of every rate. A regime that ends in "{FRESH}" draws a'
+    f' new mask for every example. "{REFIT}" is the linear half of CovCaps, told which electrodes'
+    " are dead and fitted again without them."
 )
 
 
@@ -72,10 +72,10 @@ def _main(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _sections(run: Run) -> list[Section]:
     centred = run.results[~_is_shifted(run.results)]
-    models = centred.groupby("model", sort=False)
+    augmented = centred.model[~centred.regime.isin([UNAUGMENTED, REFIT])].unique()
     return [
         _overview(centred),
-        *(_model(run, model, rows) for model, rows in models if rows.regime.nunique() > 2),
+        *(_model(run, model, centred[centred.model == model]) for model in augmented),
         _shift(run.results),
         _masks(run),
     ]
@@ -95,8 +95,7 @@ def _named(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _overview(rows: pd.DataFrame) -> Section:
-    few = rows.groupby("model").regime.transform("nunique") <= 2  # these have no section
-    rows = _named(rows[few | rows.regime.isin([UNAUGMENTED, COMBINED, COMBINED + FRESH])])
+    rows = _named(rows[rows.regime.isin([UNAUGMENTED, COMBINED, COMBINED + FRESH, REFIT])])
     blocks: list[Block] = [_REGIMES]
     if len(rows):
         caption = "By the share of electrodes dropped, over masks that no model trained on"
@@ -117,7 +116,7 @@ def _model(run: Run, model: str, rows: pd.DataFrame) -> Section:
     best, regimes = _best_trained(rows), rows.assign(model=rows.regime)
     by_rate = samples(best.assign(model=best.dropout_percent.map("{}% dropped".format)))
     caption = f"{model} by the share of electrodes dropped{likes[0]}"
-    blocks = [
+    blocks: list[Block] = [
         grid_table(model, caption, regimes, "dropout_percent", "{}%", paper, down="Regime"),
         _tests(f"tests_{model}", f"{model} under dropout against without{likes[1]}.", rows),
         _curves(model, f"{model} under each regime", regimes),
@@ -131,7 +130,7 @@ def _model(run: Run, model: str, rows: pd.DataFrame) -> Section:
     return Section(f"Regimes of {model}", blocks)
 
 
-def _tests(name: str, caption: str, rows: pd.DataFrame) -> Table | str:
+def _tests(name: str, caption: str, rows: pd.DataFrame) -> Table:
     """The paper's Mann-Whitney tests, over subjects. Each regime is one family."""
     table: list[Row] = []
     made = False
@@ -154,7 +153,7 @@ def _tests(name: str, caption: str, rows: pd.DataFrame) -> Table | str:
         "Mann-Whitney tests over subjects, as in the paper, with Bonferroni's correction along each"
         " row. With under five subjects, that test cannot reach p < 0.05 after the correction."
     )
-    too_few = "There are too few subjects for a test, which needs four, so only effects are shown."
+    too_few = "There are too few subjects for a Mann-Whitney test, which needs four."
     return Table(name, caption, table, [note if made else too_few])
 
 
@@ -197,5 +196,5 @@ VIEW = View(
     ("regime", "dropout_percent", "shift_rows", "shift_columns"),
     _sections,
     _main,
-    "without dropout or shift, after the combined regime where it has one",
+    "under the combined regime where it has one, and tested without dropout or shift",
 )
