@@ -8,7 +8,6 @@ stage has a process of its own, so that the peaks are apart.
 
 import argparse
 import dataclasses
-import functools
 import multiprocessing
 import resource
 import sys
@@ -17,7 +16,6 @@ from pathlib import Path
 
 from capsjax.config import load_config
 from capsjax.data import Simulation, write_hd65
-from capsjax.studies import dropout
 from capsjax.studies.entrants import Entrant, settings_of
 from capsjax.studies.regimes import Plan
 from capsjax.studies.subjects import load_subjects
@@ -32,7 +30,7 @@ def measure(folder: Path, model: str, batch_size: int) -> None:
     flags = {"data.path": str(folder), "train.batch_size": str(batch_size)}
     config = load_config("hd65_dropout", flags | {"train.round_steps": "1"})
     config.train.settle_batches = 0
-    (subject,), windowing = load_subjects(config, functools.partial(dropout.prepare, config))
+    (subject,), windowing = load_subjects(config)
     plan = Plan.of(config, windowing.grids)
     windowing = dataclasses.replace(windowing, grids=plan.layout.grids)
     train, test = map(windowing.fit(subject.train), (subject.train, subject.test))

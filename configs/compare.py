@@ -25,6 +25,7 @@ def get_config(arguments: str = "") -> ConfigDict:
     config.protocol = chosen["protocol"]
     config.models = ("covcaps", "lda_td", "lda_cov")
     config.preprocess = dict(transient_ms=0.0, window_ms=200.0, hop_ms=50.0, rectify=True)
+    config.preprocess.band_hz = ()
     config.settings = {name: default_settings(name) for name in config.models}
     config.train = dataclasses.asdict(Training())
 

@@ -21,6 +21,7 @@ _PURE = ((4, 0), (4, 1), (4, 2), (4, 3), (2, 0), (1, 0))  # Table V's
 def get_config(arguments: str = "") -> ConfigDict:
     config = base_config("dilated_lstm", **parse_arguments(arguments, data="db2", size="paper"))
     config.preprocess = dict(transient_ms=0.0, window_ms=300.0, hop_ms=10.0, rectify=False)
+    config.preprocess.band_hz = ()
     variants = {
         f"{family}_{layers}" + (f"_order_{order}" if order else ""): dict(
             name=name, layers=layers, order=order

@@ -16,6 +16,7 @@ from capsjax.config import base_config, parse_arguments
 def get_config(arguments: str = "") -> ConfigDict:
     config = base_config("top5", **parse_arguments(arguments, data="db2", size="paper"))
     config.preprocess = dict(transient_ms=1000.0, window_ms=300.0, hop_ms=10.0, rectify=True)
+    config.preprocess.band_hz = ()
     config.segmentation = dict(kinds=("temporal", "repetition"), percents=(25, 50, 75, 100))
     config.model = dict(
         name="dilated_eff_caps",

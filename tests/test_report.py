@@ -151,6 +151,7 @@ def test_a_run_in_which_everything_failed_still_has_a_report(tmp_path):
         ("results.csv", "", "not as it was written"),
         ("results.csv", "model,subject\na,1\n", "no column 'accuracy'"),
         ("results.csv", "model,subject,accuracy,balanced_accuracy,windows\na,1,1,1,1", "protocol"),
+        ("results.csv", "model,subject\na,1\nTotal,\n", "row 3 has no subject"),
         ("onset.csv", "model,subject,time_ms,accuracy,windows\na,1,x,1,1", "onset.csv is not as"),
         ("config.json", "{", "no readable config.json"),
         ("config.json", '{"format_version": 1, "config": {}, "data": {}}', "config.json"),

@@ -111,6 +111,8 @@ def _read(path: Path, needed: Sequence[str]) -> pd.DataFrame:
         )
         for name in needed:
             column = table[name]
+            if name in _TEXT and column.isna().any():
+                raise ValueError(f"row {column.isna().argmax() + 2} has no {name}")
             table[name] = column.map(from_text) if name in _TEXT else pd.to_numeric(column)
         if table.empty:
             raise ValueError("it has no rows")

@@ -20,8 +20,6 @@ from capsjax.models.base import SignalNetwork
 from capsjax.models.covcaps import CovCaps
 from capsjax.models.discriminants import Discriminant
 from capsjax.models.registry import build_any
-from capsjax.signal import band_pass
-from capsjax.signal.filters import usable_band
 from capsjax.studies import sweep
 from capsjax.studies.announce import announce
 from capsjax.studies.entrants import Entrant, require_positive, settings_of, train_jobs
@@ -48,7 +46,7 @@ class Job(NamedTuple):
 def run(config: ConfigDict, workdir: Workdir) -> list[Entry]:
     trials, sections = sweep.trials(config), _sections(config)
     _check(config, trials)
-    subjects, windowing = load_subjects(config, functools.partial(prepare, config))
+    subjects, windowing = load_subjects(config, functools.partial(_on_grids, config))
     plan = Plan.of(config, windowing.grids)
     windowing = dataclasses.replace(windowing, grids=plan.layout.grids)
     example = windowing.fit(subjects[0].train[:1])(subjects[0].train[:1]).of_channels(plan.centre)
@@ -88,12 +86,9 @@ def _sections(config: ConfigDict) -> dict[str, str]:
 def _check(config: ConfigDict, trials: Sequence[Point]) -> None:
     if config.export:
         raise InputError(
-            "A decoder has no band-pass filter and no patch, so this study cannot export one; use"
-            " --config=compare with --config.models=capsnet_3d."
+            "A decoder reads whole grids, so this study of patches cannot export one; remove"
+            " --config.export."
         )
-    band = config.preprocess.band_hz
-    if band and not (len(band) == 2 and 0 < band[0] < band[1]):
-        raise InputError("--config.preprocess.band_hz takes two rising numbers, as in 10,500.")
     check_grid_shape(config.grids, "grids")
     check_masks(config)
     fields = (
@@ -102,26 +97,17 @@ def _check(config: ConfigDict, trials: Sequence[Point]) -> None:
     require_positive(trials, *fields)
 
 
-def prepare(config: ConfigDict, segment: Segment) -> Segment:
-    """The segment on its grids, and filtered."""
-    layout, signal = segment.layout, segment.signal
-    if config.grids and math.prod(config.grids) == layout.channels:
-        layout = Layout.row_by_row(*config.grids)
-    elif config.grids or not layout.grids:
+def _on_grids(config: ConfigDict, segment: Segment) -> Segment:
+    channels = segment.layout.channels
+    if config.grids and math.prod(config.grids) == channels:
+        return dataclasses.replace(segment, layout=Layout.row_by_row(*config.grids))
+    if config.grids or not segment.layout.grids:
         raise InputError(
-            f"This study needs grids, and the {layout.channels} channels of data={config.data.name}"
-            " do not form them as given; use data=hd65, capgmyo or flexemg, or give grids, rows and"
-            f" columns whose product is {layout.channels}, as in --config.grids=1,8,8 for 64."
+            f"This study needs grids, so use data=hd65, capgmyo or flexemg, or arrange these"
+            f" {channels} channels with --config.grids: how many grids, their rows and their"
+            f" columns, whose product is {channels}."
         )
-    if band := config.preprocess.band_hz:
-        low, high = usable_band(band[0], band[1], segment.rate)
-        if low >= high:
-            raise InputError(
-                f"At {segment.rate:g} Hz the band must start below {high:g} Hz; lower"
-                " --config.preprocess.band_hz."
-            )
-        signal = band_pass(signal, segment.rate, low, high)
-    return dataclasses.replace(segment, signal=signal, layout=layout)
+    return segment
 
 
 def _evaluate(

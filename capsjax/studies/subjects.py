@@ -1,5 +1,6 @@
 """From a config to each subject's training and test segments."""
 
+import contextlib
 import dataclasses
 import hashlib
 import logging
@@ -13,7 +14,8 @@ from capsjax.data import Segment, Selection, Simulation, Split, open_recordings
 from capsjax.data.segment import Label, sort_labels
 from capsjax.data.source import Recordings
 from capsjax.errors import InputError, listing
-from capsjax.signal import to_samples
+from capsjax.signal import band_pass, to_samples
+from capsjax.signal.filters import usable_band
 from capsjax.studies.windowing import Windowing
 
 log = logging.getLogger(__name__)
@@ -47,14 +49,16 @@ def open_data(config: ConfigDict) -> Recordings:
 def load_subjects(
     config: ConfigDict, prepare: Callable[[Segment], Segment] = lambda segment: segment
 ) -> tuple[list[Subject], Windowing]:
-    """Reads, crops, prepares and splits one subject at a time, so recordings never pile up."""
+    """Reads, crops, filters and splits one subject at a time, so recordings never pile up."""
     _check_durations(config.preprocess)
+    band = _band(config)
     recordings = open_data(config)
     split = Split(**config.split.to_dict())
     subjects = []
     with tqdm(recordings.subjects, "Reading", unit="subject", leave=False, disable=None) as labels:
         for label in labels:
-            segments = list(map(prepare, _transients(recordings, label, config.preprocess)))
+            segments = _transients(recordings, label, config.preprocess)
+            segments = [_filtered(prepare(segment), band) for segment in segments]
             subjects.append(Subject(label, *split(segments)))
             _check_channels(subjects[0].train[0], segments)
             _warn_of_faults(subjects[-1], recordings.gestures)
@@ -81,6 +85,33 @@ def _check_durations(preprocess: ConfigDict) -> None:
             f" to a transient of {preprocess.transient_ms:g} ms; lower"
             " --config.preprocess.window_ms or raise --config.preprocess.transient_ms."
         )
+
+
+def _band(config: ConfigDict) -> tuple[float, ...]:
+    if not (edges := config.preprocess.get("band_hz")):
+        return ()
+    if config.export:
+        raise InputError(
+            "A decoder has no band-pass filter, so a study with one cannot export; remove"
+            " --config.export, or set --config.preprocess.band_hz= and filter the files."
+        )
+    with contextlib.suppress(ValueError):
+        low, high = map(float, edges)
+        if 0 < low < high:
+            return low, high
+    raise InputError("--config.preprocess.band_hz takes two rising numbers, as in 10,500.")
+
+
+def _filtered(segment: Segment, band: Sequence[float]) -> Segment:
+    if not band:
+        return segment
+    low, high = usable_band(band[0], band[1], segment.rate)
+    if low >= high:
+        raise InputError(
+            f"At {segment.rate:g} Hz the band must start below {high:g} Hz; lower"
+            " --config.preprocess.band_hz."
+        )
+    return dataclasses.replace(segment, signal=band_pass(segment.signal, segment.rate, low, high))
 
 
 def _transients(recordings: Recordings, subject: Label, preprocess: ConfigDict) -> list[Segment]:
