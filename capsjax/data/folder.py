@@ -1,18 +1,17 @@
 """Folders with one file per repetition, whose paths say what each file is."""
 
-import collections
 import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from capsjax.data.download import Archive
-from capsjax.data.files import SourceFile, only_copy
+from capsjax.data.files import SourceFile
 from capsjax.data.patterns import FIELDS, compile_pattern, path_labels
 from capsjax.data.segment import Label, Layout, Segment
 from capsjax.data.signals import check_rate, read_table
 from capsjax.data.source import Recordings, Selection
 from capsjax.data.splits import Split
-from capsjax.data.stored import FileDataset, Index
+from capsjax.data.stored import FileDataset, Index, by_subject
 from capsjax.errors import InputError
 
 
@@ -57,14 +56,9 @@ class Folder(FileDataset):
                 f"No file in {root} matches '{self.pattern}'{example}; check --config.data.path"
                 " and --config.data.pattern."
             )
-        copies = collections.defaultdict(list)
-        for file in matches:
-            copies[self._labels(file)].append(file)
-        by_subject = collections.defaultdict(list)
         # In the order of the labels, so that zipped and loose files train alike.
-        for labels in sorted(copies, key=repr):
-            by_subject[labels[0]].append(only_copy(copies[labels]))
-        return Index(by_subject, dict(enumerate(self.gestures)), str(root))
+        own = by_subject(matches, self._labels, order=repr)
+        return Index(own, dict(enumerate(self.gestures)), str(root))
 
     def meaning(self, file: SourceFile) -> str:
         return repr((self._labels(file), float(self.rate), self.channels))

@@ -46,7 +46,7 @@ class Layout:
 
     @classmethod
     def of_grids(cls, channels: Int[np.ndarray, "grids rows columns"]) -> "Layout":
-        return cls(channels.size, grids=_tuples(channels.tolist()))
+        return cls(channels.size, grids=as_tuples(channels.tolist()))
 
     @classmethod
     def row_by_row(cls, grids: int, rows: int, columns: int) -> "Layout":
@@ -54,7 +54,7 @@ class Layout:
 
     @classmethod
     def from_json(cls, fields: Mapping[str, Any]) -> "Layout":
-        return cls(**{name: _tuples(value) for name, value in fields.items()})
+        return cls(**{name: as_tuples(value) for name, value in fields.items()})
 
 
 def check_grid_shape(shape: tuple[Any, ...], field: str) -> None:
@@ -67,8 +67,9 @@ def check_grid_shape(shape: tuple[Any, ...], field: str) -> None:
         )
 
 
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+def as_tuples(value: Any) -> Any:
+    """Lists at any depth as tuples, which is what they were before JSON."""
+    return tuple(map(as_tuples, value)) if isinstance(value, list) else value
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

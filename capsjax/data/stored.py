@@ -73,13 +73,15 @@ class FileDataset(abc.ABC):
 
 
 def by_subject(
-    files: Iterable[SourceFile], labels: Callable[[SourceFile], tuple[Any, ...]]
+    files: Iterable[SourceFile],
+    labels: Callable[[SourceFile], tuple[Any, ...]],
+    order: Callable[[tuple[Any, ...]], Any] = tuple,
 ) -> dict[Label, list[SourceFile]]:
-    """One copy of each recording, in the order of its `labels`, which start with the subject."""
+    """One copy of each recording, in the `order` of its `labels`, which start with the subject."""
     copies, chosen = collections.defaultdict(list), collections.defaultdict(list)
     for file in files:
         copies[labels(file)].append(file)
-    for recording in sorted(copies):
+    for recording in sorted(copies, key=order):
         chosen[recording[0]].append(only_copy(copies[recording]))
     return dict(chosen)
 

@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 
 from capsjax.decoder.alignment import Alignment, Turn, align, covariances
 from capsjax.decoder.faults import bridged, lasting_faults, tiles
-from capsjax.decoder.parts import Parts, spread
+from capsjax.decoder.parts import Parts
 from capsjax.signal import ZScore
+from capsjax.signal.windows import spread
 
 _LEAST_SECONDS = 5.0
 _LEAST_ACTIVE_SECONDS = 3.0

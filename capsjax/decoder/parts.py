@@ -14,6 +14,7 @@ from capsjax.data.splits import by_repetition
 from capsjax.decoder.faults import Levels, bridged
 from capsjax.models import Classifier, build_model
 from capsjax.signal import ZScore, window_starts
+from capsjax.signal.windows import spread
 from capsjax.training import Recipe, Windows
 from capsjax.training.step import Variables
 
@@ -120,11 +121,6 @@ def remember(
         z_score(bridged(s.signal[at : at + window])) for s, at, *_ in (places[r] for r in rows)
     ]
     return Memory(np.stack(windows), labels[rows], repetitions[rows])
-
-
-def spread(rows: Int[np.ndarray, "rows"], most: int) -> Int[np.ndarray, "kept"]:
-    """At most `most` of the rows, evenly spaced."""
-    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
 
 
 def _rows_to_keep(labels: Int[np.ndarray, "windows"], values: int) -> Int[np.ndarray, "kept"]:

@@ -15,6 +15,7 @@ from flax import traverse_util
 
 import capsjax
 from capsjax.data import Layout
+from capsjax.data.segment import as_tuples
 from capsjax.decoder.faults import Levels
 from capsjax.decoder.parts import Memory, Parts, Training
 from capsjax.errors import InputError
@@ -76,12 +77,12 @@ def load(path: Path) -> Parts:
         with (path / _ARRAYS).open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = traverse_util.unflatten_dict(dict(archive), sep="/")
         parts = Parts(
-            model={name: _frozen(value) for name, value in settings["model"].items()},
+            model={name: as_tuples(value) for name, value in settings["model"].items()},
             training=Training(**settings["training"]),
             layout=Layout.from_json(settings["layout"]),
             variables=arrays["variables"],
             mix=arrays["mix"],
-            **{name: _frozen(settings[name]) for name in _PLAIN},
+            **{name: as_tuples(settings[name]) for name in _PLAIN},
             **{name: kind(**arrays[name]) for name, kind in _ARRAY_GROUPS.items()},
         )
         _check_agreement(parts)
@@ -103,7 +104,3 @@ def _check_agreement(parts: Parts) -> None:
     )
     if expected != stored or len(parts.names) != len(parts.gestures):
         raise ValueError("its model does not fit its weights")
-
-
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value

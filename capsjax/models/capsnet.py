@@ -44,12 +44,7 @@ class CapsNet(SignalNetwork):
         x = Convolution(self.primary_capsules * self.primary_dim, stride=2, name="primary")(x)
         primary = ops.squash(x.reshape(len(x), -1, self.primary_dim))
         capsules, couplings = ClassCapsules(
-            self.classes,
-            self.class_dim,
-            "agreement",
-            self.routing_rounds,
-            "sabour",
-            name="capsules",
+            self.classes, self.class_dim, self.routing_rounds, name="capsules"
         )(primary)
         lengths = ops.length(capsules)
 

@@ -51,12 +51,7 @@ class CovCaps(CovarianceLDA):
         hidden = nn.Dense(self.primary_capsules * self.primary_dim, name="primary")(features / 4)
         primary = ops.squash(nn.gelu(hidden).reshape(len(hidden), -1, self.primary_dim))
         capsules, couplings = ClassCapsules(
-            self.classes,
-            self.class_dim,
-            "agreement",
-            self.routing_rounds,
-            "sabour",
-            name="capsules",
+            self.classes, self.class_dim, self.routing_rounds, name="capsules"
         )(primary)
         scores = ops.length(capsules)
         if not train:

@@ -42,8 +42,8 @@ class ConvolutionalCapsNet(SignalNetwork):
         capsules, couplings = ClassCapsules(
             self.classes,
             self.class_dim,
-            self.routing,
             self.routing_rounds,
+            self.routing,
             self.squash,
             name="capsules",
         )(primary)

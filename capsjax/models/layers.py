@@ -53,13 +53,13 @@ class ConvolutionBlock(nn.Module):
 
 
 class ClassCapsules(nn.Module):
-    """One capsule per class, routed from all input capsules."""
+    """One capsule per class, routed from all input capsules; by default as Sabour et al. do."""
 
     classes: int
     dim: int
-    routing: str
     rounds: int
-    squash: str
+    routing: str = "agreement"
+    squash: str = "sabour"
 
     @nn.compact
     def __call__(

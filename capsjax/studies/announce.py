@@ -8,7 +8,8 @@ from ml_collections import ConfigDict
 
 from capsjax.studies.entrants import Entrant
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Windows, cost
+from capsjax.training import Resources, Windows, cost
+from capsjax.training.devices import usable_devices
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,7 @@ def announce(workdir: Workdir, entrant: Entrant, example: Windows, steps: int) -
         name,
         f"{parameter_overview.count_parameters(params):,}",
         f"{steps:,}",
-        len(jax.local_devices()[: config.resources.devices or None]),
+        len(usable_devices(Resources(**config.resources))),
         jax.default_backend(),
     )
     if _is_paper_size_on_cpu(config):

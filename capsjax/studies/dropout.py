@@ -119,11 +119,12 @@ def _evaluate(
     del probes[Condition()]  # the cohort scores that itself
 
     def member(name: str, job: Job) -> Member:
-        whole = entrant.sides(job.subject.train, job.subject.test)
-        sides = {role: own and own.of_channels(plan.centre) for role, own in whole.items()}
-        if entrant.section == "train":
-            augmentation = plan.augmentation(job.regime)
-            sides["train"] = dataclasses.replace(whole["train"], augmentation=augmentation)
+        sides = entrant.sides(job.subject.train, job.subject.test)
+        for role, own in sides.items():
+            if role == "train" and entrant.section == "train":
+                sides[role] = dataclasses.replace(own, augmentation=plan.augmentation(job.regime))
+            elif own:
+                sides[role] = own.of_channels(plan.centre)
         return entrant.member(name, job.subject.label, job.trial, **sides)
 
     scored, named = {}, {job.name(entrant.name): job for job in jobs}

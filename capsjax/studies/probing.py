@@ -1,6 +1,5 @@
 """A trained model's result rows under every condition of the dropout study."""
 
-import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -14,7 +13,6 @@ from capsjax.studies.scores import Entry
 from capsjax.training import Windows, encoding
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.probes import Probe
-from capsjax.training.step import score
 
 Scores = Float[np.ndarray, "rows classes"]
 
@@ -60,5 +58,4 @@ def refitted_scores(
     """Fits `model` again for each mask, as a decoder does when it finds electrodes dead."""
     for probe in probes:
         variables, _ = encoding.fit_statistics(model, window, probe.masked(train))
-        seen = probe.masked(test).take(probe.rows(test))
-        yield encoding.map_windows(functools.partial(score, model, variables), window, seen)
+        yield probe.scores(model, window, variables, test)

@@ -44,6 +44,10 @@ class Resources:
                 raise InputError(f"The setting resources.{name} must be 0 or more, not {value}.")
 
 
+def usable_devices(resources: Resources) -> list[Any]:
+    return jax.local_devices()[: resources.devices or None]
+
+
 @dataclasses.dataclass(frozen=True)
 class Grid:
     devices: int
@@ -87,7 +91,7 @@ def _placer(grid: Grid) -> Callable[[Any], Any]:
 
 def plan_grid(members: int, member_bytes: int, resources: Resources) -> Grid:
     """The grid for this machine."""
-    devices = jax.local_devices()[: resources.devices or None]
+    devices = usable_devices(resources)
     on_cpu = devices[0].platform == "cpu"
     if resources.memory_gb:
         memory = resources.memory_gb * 1e9

@@ -5,14 +5,14 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from capsjax.models import Classifier
 from capsjax.models.discriminants import Discriminant
 from capsjax.signal.augmentation import view
-from capsjax.training.devices import Grid, Resources
+from capsjax.training.devices import Grid, Resources, usable_devices
 from capsjax.training.encoding import map_windows
 from capsjax.training.step import Recipe, Variables, score, score_windows
 from capsjax.training.windows import Windows, power_of_two
@@ -35,23 +35,29 @@ class Probe(NamedTuple):
         seen, dropped = windows.of_channels(self.patch), np.tile(self.mask, len(self.patch))
         return dataclasses.replace(seen, signal=np.where(dropped, np.float32(0), seen.signal))
 
+    def scores(
+        self, model: Classifier, window: int, variables: Variables, test: Windows
+    ) -> Float[np.ndarray, "rows classes"]:
+        """Outside `pmap`, with the windows cut on the host."""
+        seen = self.masked(test).take(self.rows(test))
+        return map_windows(functools.partial(score, model, variables), window, seen)
+
 
 class Prober:
     def __init__(self, recipe: Recipe, resources: Resources) -> None:
         self._recipe = recipe
-        self._grid = Grid(len(jax.local_devices()[: resources.devices or None]), 1)
+        self._grid = Grid(len(usable_devices(resources)), 1)
         self._program = self._grid.map(functools.partial(_score, recipe))
 
     def scores(
         self, variables: Variables, test: Windows, probes: Sequence[Probe]
     ) -> Iterator[Float[np.ndarray, "rows classes"]]:
         """For each probe in turn, the scores of its rows."""
-        if not isinstance(self._recipe.model, Discriminant):
+        model, window = self._recipe.model, self._recipe.window
+        if not isinstance(model, Discriminant):
             return self._on_devices(variables, test, probes)
         # Batched eigendecompositions on several CPU devices wait for ever on each other's threads.
-        function = functools.partial(score, self._recipe.model, variables)
-        seen = (probe.masked(test).take(probe.rows(test)) for probe in probes)
-        return (map_windows(function, self._recipe.window, windows) for windows in seen)
+        return (probe.scores(model, window, variables, test) for probe in probes)
 
     def _on_devices(
         self, variables: Variables, test: Windows, probes: Sequence[Probe]

@@ -12,6 +12,7 @@ from flax import struct
 from jaxtyping import Array, Float, Int
 
 from capsjax.signal import Augmentation
+from capsjax.signal.windows import spread
 
 
 @struct.dataclass
@@ -60,7 +61,7 @@ class Windows:
 
     def thinned(self, most: int) -> "Windows":
         """At most so many of the windows, evenly spread."""
-        return self.take(np.linspace(0, self.count - 1, min(most, int(self.count))).astype(int))
+        return self.take(spread(np.arange(int(self.count)), most))
 
     def take(self, rows: Int[np.ndarray, "rows"]) -> "Windows":
         starts, labels = np.asarray(self.starts)[rows], np.asarray(self.labels)[rows]
