@@ -6,7 +6,7 @@ import scipy.signal
 
 from capsjax import ops
 from capsjax.models import build_model
-from capsjax.signal import hudgins
+from capsjax.signal.time_features import hudgins
 from capsjax.training import Cohort, Member, Recipe, Windows
 
 

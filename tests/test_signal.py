@@ -5,6 +5,7 @@ import scipy.stats
 from numpy.lib.stride_tricks import sliding_window_view
 
 from capsjax import signal
+from capsjax.signal.spectral_features import moments
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e4])
@@ -38,7 +39,7 @@ def test_the_papers_windows():
 def test_moments_equal_scipys_and_are_zero_where_there_is_nothing_to_measure():
     x = np.random.default_rng(0).normal(1, 2, (2, 600, 12)).astype(np.float32)
     x[..., 0] = 0
-    features = np.asarray(signal.moments(jnp.asarray(x), 2000.0))
+    features = np.asarray(moments(jnp.asarray(x), 2000.0))
     assert features[0].size == 192 and not features[..., 0].any()
     spectrum, hz = np.abs(np.fft.rfft(x, axis=1)) / 600**0.5, np.arange(301) / 0.3
     bands = [(0.5 <= hz) & (hz < 12), (12 <= hz) & (hz < 35), 35 <= hz]  # noqa: SIM300
@@ -47,4 +48,4 @@ def test_moments_equal_scipys_and_are_zero_where_there_is_nothing_to_measure():
     expected = np.concatenate(expected).swapaxes(0, 1)
     expected[:, 7] = 0  # the first band has three bins, whose kurtosis never varies
     np.testing.assert_allclose(features[..., 1:], expected, rtol=1e-3, atol=1e-3)
-    assert not np.asarray(signal.moments(jnp.asarray(x[:, :100]), 2000.0))[:, 4:8].any()
+    assert not np.asarray(moments(jnp.asarray(x[:, :100]), 2000.0))[:, 4:8].any()

@@ -1,5 +1,6 @@
 """The report's plots. Each is drawn only when the page is written."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -142,6 +143,24 @@ def masks(name: str, caption: str, patterns: Mapping[str, Mapping[str, str]]) ->
     caption += " The patch is drawn on its side." * turned
     height = 0.6 + len(patterns) * (0.1 + width * (short + 1) / (long + 1))
     return Plot(name, caption, (width * len(first), height), draw)
+
+
+def cloud(name: str, caption: str, points: pd.DataFrame, axes_names: Sequence[str]) -> Plot:
+    """Three columns of `points` against each other, with a colour and a marker for each gesture."""
+    gestures = points.groupby("gesture", sort=False)
+
+    def draw(figure: "Figure") -> None:
+        pairs = list(itertools.combinations(axes_names, 2))
+        for axes, (x, y) in zip(figure.subplots(1, len(pairs)), pairs, strict=True):
+            for number, (_, own) in enumerate(gestures):
+                turn, colour = divmod(number, len(COLOURS))
+                style = {"color": COLOURS[colour], "marker": "o^sxD+v*<"[turn % 9], "alpha": 0.6}
+                axes.plot(own[x], own[y], linestyle="", markersize=2.5, **style)
+            axes.set(xlabel=f"{x.title()} component", ylabel=f"{y.title()} component")
+        if len(gestures) <= _MOST_LABELLED_CELLS:
+            figure.legend(axes.lines, points.gesture.unique(), loc="outside lower center", ncols=7)
+
+    return Plot(name, caption, (_WIDTH, 3.8), draw)
 
 
 def in_colours(labels: Sequence[str]) -> list[Sequence[str]]:

@@ -21,8 +21,10 @@ _NEEDED = {
     "onset": ("model", "subject", "time_ms", "accuracy", "windows"),
     "motion": ("gesture", "repetition", "time_ms", "rms", "subjects"),
     "masks": ("role", "dropout_percent", "mask", "pattern"),
+    "components": ("gesture", "first", "second", "third"),
+    "squashes": ("squash", "length", "squashed"),
 }
-_TEXT = ("model", "subject", "gesture", "decision", "repetition", "role", "pattern")
+_TEXT = ("model", "subject", "gesture", "decision", "repetition", "role", "pattern", "squash")
 
 Samples = dict[str, pd.Series]  # for each label, one value per subject
 

@@ -2,7 +2,7 @@
 
 from capsjax.data.registry import DATASETS, open_recordings
 from capsjax.data.segment import Layout, Segment
-from capsjax.data.simulated_files import write_db2, write_hd65
+from capsjax.data.simulated_files import write_db2, write_db5, write_hd65
 from capsjax.data.simulation import Simulation
 from capsjax.data.source import Recordings, Selection
 from capsjax.data.splits import Split
@@ -17,5 +17,6 @@ __all__ = [
     "Split",
     "open_recordings",
     "write_db2",
+    "write_db5",
     "write_hd65",
 ]

@@ -25,7 +25,7 @@ class CapgMyo(FileDataset):
     split = Split(train_repetitions=(1, 3, 5, 7, 9), test_repetitions=(2, 4, 6, 8, 10))
 
     def open(self, selection: Selection) -> Recordings:
-        selection.refuse("exercises", "pattern", "rate", "url")
+        selection.refuse("exercises", "rest", "pattern", "rate", "url")
         return super().open(selection)
 
     def archives(self, selection: Selection) -> list[Archive]:

@@ -33,7 +33,7 @@ class FlexEmg(FileDataset):
     split = Split(train_sessions=("Session1Train",), test_sessions=("Session1Test",))
 
     def open(self, selection: Selection) -> Recordings:
-        selection.refuse("exercises", "pattern", "rate")
+        selection.refuse("exercises", "rest", "pattern", "rate")
         return super().open(selection)
 
     def archives(self, selection: Selection) -> list[Archive]:

@@ -28,7 +28,7 @@ class Folder(FileDataset):
     part: str = ""  # the dataset's folder, in a download that holds other datasets too
 
     def open(self, selection: Selection) -> Recordings:
-        selection.refuse("exercises")
+        selection.refuse("exercises", "rest")
         pattern, rate = selection.pattern or self.pattern, selection.rate or self.rate
         if not {"gesture", "repetition"} <= compile_pattern(pattern).groupindex.keys():
             raise InputError(

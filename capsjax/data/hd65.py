@@ -40,7 +40,7 @@ class Hd65:
     split = Split(train_repetitions=(1, 3, 4), test_repetitions=(2, 5))
 
     def open(self, selection: Selection) -> Recordings:
-        selection.refuse("exercises", "pattern", "rate", "url")
+        selection.refuse("exercises", "rest", "pattern", "rate", "url")
         if not selection.path:
             raise InputError(
                 "The 65-gesture set (131 GB) is not downloaded for you; fetch s1.mat to s20.mat"

@@ -2,11 +2,16 @@
 
 import collections
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
+
+from capsjax.data.segment import Segment
+from capsjax.data.splits import by_repetition
+
+REST = 0
 
 
 class Movement(NamedTuple):
@@ -23,10 +28,32 @@ def find_movements(
     edges = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
     runs: collections.Counter[int] = collections.Counter()
     for start, stop in itertools.pairwise(edges):
-        if stop == start or (label := int(labels[start])) == 0:
+        if stop == start or (label := int(labels[start])) == REST:
             continue
         runs[label] += 1
         marked, counts = np.unique(repetitions[start:stop], return_counts=True)
         counts[marked <= 0] = 0
         repetition = int(marked[counts.argmax()]) if counts.any() else runs[label]
         yield Movement(start, stop, label, repetition)
+
+
+def rests_before(movements: Sequence[Movement]) -> Iterator[Movement]:
+    """The rest that leads up to each movement, which counts as the same repetition."""
+    ends = [0, *(movement.stop for movement in movements)]
+    for start, movement in zip(ends, movements, strict=False):
+        if start < movement.start:
+            yield Movement(start, movement.start, REST, movement.repetition)
+
+
+def with_rest_capped(segments: Sequence[Segment]) -> list[Segment]:
+    """Rest as one more class: once in each repetition, and no longer than the mean movement.
+
+    Uncapped, it is most of a recording, and answering "rest" to everything would score well.
+    """
+    movements = [segment for segment in segments if segment.gesture != REST]
+    most, kept = sum(len(segment.signal) for segment in movements) // len(movements), []
+    for group in by_repetition([segment for segment in segments if segment.gesture == REST]):
+        typical = sorted(group, key=lambda segment: len(segment.signal))[len(group) // 2]
+        start = max(len(typical.signal) - most, 0) // 2
+        kept.append(typical.crop(start, start + most))
+    return kept + movements

@@ -13,7 +13,7 @@ from jaxtyping import Int, Num
 from capsjax.data.download import Archive
 from capsjax.data.files import SourceFile, only_copy
 from capsjax.data.matlab import read_mat
-from capsjax.data.movements import find_movements
+from capsjax.data.movements import REST, find_movements, rests_before, with_rest_capped
 from capsjax.data.segment import SIMULATED, Label, Layout, Segment
 from capsjax.data.source import Recordings, Selection, choose_subjects
 from capsjax.data.splits import Split
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 @dataclasses.dataclass(frozen=True)
 class NinaPro(FileDataset):
-    """Gestures are numbered on across the exercises, from 1. Rest is left out."""
+    """Gestures are numbered on across the exercises, from 1. Rest, where asked for, is 0."""
 
     title: str
     archive: str
@@ -41,6 +41,7 @@ class NinaPro(FileDataset):
     labels_restart: bool | None  # in each exercise's file; None where the file must tell
     rate: float = 2000.0
     layout: Layout = _RING_AND_FOUR
+    rest: bool = False
 
     @property
     def split(self) -> Split:
@@ -48,7 +49,14 @@ class NinaPro(FileDataset):
 
     def open(self, selection: Selection) -> Recordings:
         selection.refuse("pattern", "rate")
-        return super().open(selection)
+        if not selection.rest:
+            return super().open(selection)
+        found = FileDataset.open(dataclasses.replace(self, rest=True), selection)
+        return dataclasses.replace(
+            found,
+            gestures={REST: "rest", **found.gestures},
+            read=lambda subject: with_rest_capped(found.read(subject)),
+        )
 
     def archives(self, selection: Selection) -> list[Archive]:
         subjects = choose_subjects(selection.subjects, range(1, self.subjects + 1), self.title)
@@ -90,7 +98,7 @@ class NinaPro(FileDataset):
         return Index(complete, gestures, str(root))
 
     def meaning(self, file: SourceFile) -> str:
-        return f"{self.title} {_subject_and_exercise(file)}"
+        return f"{self.title} {_subject_and_exercise(file)}" + " with rest" * self.rest
 
     def parse(self, file: SourceFile) -> Iterator[Segment]:
         found = read_mat(file, ("emg", *_LABELS))
@@ -109,8 +117,11 @@ class NinaPro(FileDataset):
         session = SIMULATED if SIMULATED in found else ""
         labels, repetitions = self._labels(file, found, len(table))
         shift = self._label_shift(file, labels, exercise)
-        for start, stop, label, repetition in find_movements(labels, repetitions):
-            signal, gesture = np.ascontiguousarray(table[start:stop], np.float32), label + shift
+        movements = list(find_movements(labels, repetitions))
+        rests = rests_before(movements) if self.rest else ()
+        for start, stop, label, repetition in (*movements, *rests):
+            signal = np.ascontiguousarray(table[start:stop], np.float32)
+            gesture = REST if label == REST else label + shift
             yield Segment(signal, self.rate, subject, session, gesture, repetition, layout)
 
     def _choose_exercises(

@@ -41,7 +41,7 @@ class Simulated:
     split = ninapro.DB2.split
 
     def open(self, selection: Selection) -> Recordings:
-        selection.refuse("path", "exercises", "pattern", "rate")
+        selection.refuse("path", "exercises", "rest", "pattern", "rate")
         simulation = selection.simulation
         everyone = range(1, simulation.subjects + 1)
         return Recordings(

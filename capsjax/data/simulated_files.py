@@ -1,7 +1,8 @@
 """Simulated subjects in the public datasets' file formats, with rest between the repetitions."""
 
+import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from capsjax.data.segment import SIMULATED, Label
 from capsjax.data.simulation import Simulation
 from capsjax.errors import InputError
 
+Piece = tuple[Float[np.ndarray, "time channels"], Label, Label]
+
 _MAT_73_HEADER = b"MATLAB 7.3 MAT-file, simulated by capsjax".ljust(116) + bytes(8) + b"\0\2IM"
 
 
@@ -23,13 +26,32 @@ def write_db2(folder: str | os.PathLike[str], simulation: Simulation) -> list[Pa
         raise InputError("DB2 files have 12 channels at 2000 Hz, and at most 17 gestures in E1.")
     paths = _new_paths(folder, "DB2_s{0}/S{0}_E1_A1.mat", simulation.subjects)
     for subject, path in enumerate(paths, start=1):
-        pieces, *labels = zip(*_recording(simulation, subject), strict=True)
-        rows = [len(piece) for piece in pieces]
-        stimulus, repetition = (np.repeat(np.array(c, np.int8), rows)[:, None] for c in labels)
-        variables = {"emg": np.concatenate(pieces), "subject": subject, "exercise": 1, SIMULATED: 1}
-        variables |= {"stimulus": stimulus, "restimulus": stimulus}
-        scipy.io.savemat(path, variables | {"repetition": repetition, "rerepetition": repetition})
+        _write_ninapro(path, _recording(simulation, subject))
     return paths
+
+
+def write_db5(folder: str | os.PathLike[str], simulation: Simulation) -> list[Path]:
+    """As DB5's three exercises, in each of which the labels start again from 1."""
+    if (simulation.rate, simulation.layout.channels, simulation.gestures) != (200, 16, 52):
+        raise InputError("DB5 files have 16 channels at 200 Hz, and 52 gestures.")
+    patterns = [f"s{{0}}/S{{0}}_E{exercise}_A1.mat" for exercise in (1, 2, 3)]
+    paths = list(zip(*(_new_paths(folder, p, simulation.subjects) for p in patterns), strict=True))
+    for subject, own in enumerate(paths, start=1):
+        pieces = list(_recording(simulation, subject))
+        each = len(pieces) // simulation.gestures
+        for path, (before, last) in zip(own, itertools.pairwise((0, 12, 29, 52)), strict=True):
+            exercise = pieces[each * before : each * last]
+            _write_ninapro(path, [(x, max(int(g) - before, 0), r) for x, g, r in exercise])
+    return [path for own in paths for path in own]
+
+
+def _write_ninapro(path: Path, recording: Iterable[Piece]) -> None:
+    signals, *labels = zip(*recording, strict=True)
+    rows = [len(signal) for signal in signals]
+    stimulus, repetition = (np.repeat(np.array(c, np.int8), rows)[:, None] for c in labels)
+    variables = {"emg": np.concatenate(signals), SIMULATED: 1}
+    variables |= {"stimulus": stimulus, "restimulus": stimulus}
+    scipy.io.savemat(path, variables | {"repetition": repetition, "rerepetition": repetition})
 
 
 def write_hd65(folder: str | os.PathLike[str], simulation: Simulation) -> list[Path]:
@@ -64,9 +86,7 @@ def _new_paths(folder: str | os.PathLike[str], pattern: str, subjects: int) -> l
     return paths
 
 
-def _recording(
-    simulation: Simulation, subject: int
-) -> Iterator[tuple[Float[np.ndarray, "time channels"], Label, Label]]:
+def _recording(simulation: Simulation, subject: int) -> Iterator[Piece]:
     """Pieces of signal with their gesture and repetition, which real files also give to rest."""
     rng = np.random.default_rng([simulation.seed, 3, subject])
     for segment in simulation.repetitions_of(subject):

@@ -19,6 +19,7 @@ class Selection:
     subjects: tuple[Label, ...] = ()
     exercises: tuple[int, ...] = ()
     paper_exercises: str = "B"
+    rest: bool = False
     pattern: str = ""
     rate: float = 0.0
     url: str = ""

@@ -11,8 +11,9 @@ from capsjax.decoder.confidence import fit_temperature, probabilities
 from capsjax.decoder.faults import bridged
 from capsjax.decoder.parts import Parts
 from capsjax.models import Classifier
+from capsjax.models.base import FITTED
 from capsjax.models.covcaps import CovCaps
-from capsjax.models.discriminants import FITTED, CovarianceLDA
+from capsjax.models.discriminants import CovarianceLDA
 from capsjax.training import Windows, encoding
 from capsjax.training.step import Variables, score
 

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, Int
 from capsjax.errors import InputError
 from capsjax.signal import to_samples
 
+FITTED = "fitted"  # the collection of variables that no gradient moves
+
 
 class Classifier(nn.Module, abc.ABC):
     """Maps a batch of windows to one score per class, plus named intermediates."""
@@ -35,6 +37,12 @@ class Classifier(nn.Module, abc.ABC):
         scores, _ = self(windows, train=True)
         return self.loss(scores, labels), scores
 
+    @nn.nowrap
+    def require_sizes(self, **sizes: int | tuple[int, ...]) -> None:
+        for name, size in sizes.items():
+            if min(size if isinstance(size, tuple) else (size,), default=0) < 1:
+                raise InputError(f"The model's {name} must be 1 or more, not {size}.")
+
 
 class SignalNetwork(Classifier):
     """A network that reads the samples themselves.
@@ -55,9 +63,3 @@ class SignalNetwork(Classifier):
         if size < 2:
             return windows
         return windows[:, time % size :].reshape(batch, -1, size, channels).mean(axis=2)
-
-    @nn.nowrap
-    def require_sizes(self, **sizes: int | tuple[int, ...]) -> None:
-        for name, size in sizes.items():
-            if min(size if isinstance(size, tuple) else (size,), default=0) < 1:
-                raise InputError(f"The model's {name} must be 1 or more, not {size}.")

@@ -1,13 +1,12 @@
 """The original CapsNet (Sabour et al., 2017): one convolution, capsules, and a decoder."""
 
-import jax
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
 from capsjax import ops
 from capsjax.errors import InputError
 from capsjax.models.base import SignalNetwork
-from capsjax.models.layers import ClassCapsules, Convolution, DenseHead
+from capsjax.models.layers import ClassCapsules, Convolution, DenseHead, only_capsule
 
 
 class CapsNet(SignalNetwork):
@@ -46,12 +45,9 @@ class CapsNet(SignalNetwork):
         capsules, couplings = ClassCapsules(
             self.classes, self.class_dim, self.routing_rounds, name="capsules"
         )(primary)
-        lengths = ops.length(capsules)
-
-        shown = jax.nn.one_hot(lengths.argmax(axis=1) if labels is None else labels, self.classes)
-        masked = (capsules * shown[..., None]).reshape(len(x), -1)
+        masked = only_capsule(capsules, labels)
         drawn = DenseHead(self.decoder, windows[0].size, name="decoder")(masked)
-        return lengths, {
+        return ops.length(capsules), {
             "primary": primary,
             "capsules": capsules,
             "couplings": couplings,

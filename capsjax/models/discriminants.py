@@ -11,10 +11,8 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from capsjax import ops
 from capsjax.errors import InputError
-from capsjax.models.base import Classifier
-from capsjax.signal import hudgins
-
-FITTED = "fitted"  # the collection of variables that no gradient moves
+from capsjax.models.base import FITTED, Classifier
+from capsjax.signal.time_features import hudgins
 
 _TOP_HZ = 500.0  # surface EMG has next to no power above this
 

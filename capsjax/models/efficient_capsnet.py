@@ -7,9 +7,15 @@ from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
 from capsjax import ops
-from capsjax.errors import InputError, look_up
+from capsjax.errors import InputError
 from capsjax.models.base import SignalNetwork
-from capsjax.models.layers import ClassCapsules, Convolution, ConvolutionBlock
+from capsjax.models.layers import (
+    ClassCapsules,
+    Convolution,
+    ConvolutionBlock,
+    SquashChoice,
+    chosen_squash,
+)
 
 
 class ConvolutionalCapsNet(SignalNetwork):
@@ -22,7 +28,7 @@ class ConvolutionalCapsNet(SignalNetwork):
     class_dim: int = 8
     routing: str = "agreement"
     routing_rounds: int = 3
-    squash: str = "sabour"
+    squash: SquashChoice = "sabour"
 
     @abc.abstractmethod
     def convolved(self, windows: Float[Array, "batch time channels"], train: bool) -> Array:
@@ -37,8 +43,7 @@ class ConvolutionalCapsNet(SignalNetwork):
         sizes = (self.primary_capsules, self.primary_dim, self.class_dim)
         self.require_sizes(filters=self.filters, capsules=sizes)
         x = self.convolved(self.pooled(windows), train)
-        squash = look_up("squash", self.squash, ops.SQUASHES)
-        primary = squash(x.reshape(len(x), -1, self.primary_dim))
+        primary = chosen_squash(self.squash)(x.reshape(len(x), -1, self.primary_dim))
         capsules, couplings = ClassCapsules(
             self.classes,
             self.class_dim,

@@ -1,58 +1,89 @@
-"""Baselines that scikit-learn fits to features of each window."""
+"""Baselines that scikit-learn fits to a named feature set. It is slow to import, so that waits."""
 
 import abc
 import dataclasses
 from typing import Any
 
-from jaxtyping import Array, Float
-
-from capsjax.errors import InputError
-from capsjax.signal import moments
+from capsjax.errors import InputError, look_up
+from capsjax.signal import FEATURES
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimator(abc.ABC):
-    """A run keeps only its decisions, since scikit-learn can save a model only as a pickle."""
+    """A run keeps only its decisions, since scikit-learn can save a model only as a pickle.
+
+    Attributes:
+        most_windows: Above 0, it is fitted to at most so many windows, evenly spread.
+    """
 
     classes: int
     rate: float = 1000.0
+    features: str = "ls4"
+    most_windows: int = 0
+
+    def __post_init__(self) -> None:
+        look_up("feature set", self.features, FEATURES)
 
     @abc.abstractmethod
-    def features(
-        self, windows: Float[Array, "batch time channels"]
-    ) -> Float[Array, "batch features"]: ...
-
-    @abc.abstractmethod
-    def pipeline(self, seed: int) -> Any:
-        """An unfitted scikit-learn classifier of those features."""
+    def pipeline(self, seed: int, size: int) -> Any:
+        """An unfitted scikit-learn classifier of `size` features."""
 
 
 @dataclasses.dataclass(frozen=True)
-class MomentSVM(Estimator):
-    """The SVM of Sun et al., 2021: 16 moments per channel, standardised, reduced by PCA.
+class SVM(Estimator):
+    """A Gaussian kernel on standardised features. The defaults are those of Sun et al., 2021.
 
     Attributes:
-        variance: The share of the features' variance that PCA keeps.
-        penalty: The SVM's C. Its kernel is Gaussian.
+        variance: The share of the features' variance that PCA keeps; 1 for no PCA.
+        penalty: The SVM's C.
+        sharpness: The kernel's gamma, times the number of features; 0 leaves it to scikit-learn.
     """
 
+    features: str = "moments"
     variance: float = 0.95
     penalty: float = 1.0
+    sharpness: float = 0.0
 
     def __post_init__(self) -> None:
-        if not (0 < self.variance < 1 and self.penalty > 0):
+        super().__post_init__()
+        if not (0 < self.variance <= 1 and self.penalty > 0 and self.sharpness >= 0):
             raise InputError("The SVM needs a variance between 0 and 1, and a penalty above 0.")
 
-    def features(
-        self, windows: Float[Array, "batch time channels"]
-    ) -> Float[Array, "batch features"]:
-        return moments(windows, float(self.rate)).reshape(len(windows), -1)
+    def pipeline(self, seed: int, size: int) -> Any:
+        from sklearn import decomposition, pipeline, preprocessing, svm
 
-    def pipeline(self, seed: int) -> Any:
-        from sklearn import decomposition, pipeline, preprocessing, svm  # slow to import
-
+        reduced = self.variance < 1
         return pipeline.make_pipeline(
             preprocessing.StandardScaler(),
-            decomposition.PCA(self.variance, svd_solver="full"),
-            svm.SVC(C=self.penalty, random_state=seed),
+            decomposition.PCA(self.variance, svd_solver="full") if reduced else "passthrough",
+            svm.SVC(C=self.penalty, gamma=self.sharpness / size or "scale"),
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class Forest(Estimator):
+    """A random forest, each of whose splits looks at a `feature_share` of the features."""
+
+    trees: int = 300
+    feature_share: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.trees < 1 or not 0 < self.feature_share <= 1:
+            raise InputError("A forest needs a tree or more, and a feature_share from 0 to 1.")
+
+    def pipeline(self, seed: int, size: int) -> Any:
+        from sklearn.ensemble import RandomForestClassifier
+
+        share = float(self.feature_share)
+        return RandomForestClassifier(self.trees, max_features=share, random_state=seed, n_jobs=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class LDA(Estimator):
+    """The field's usual baseline, without shrinkage."""
+
+    def pipeline(self, seed: int, size: int) -> Any:
+        from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+        return LinearDiscriminantAnalysis()

@@ -1,14 +1,11 @@
 """The papers' conventional baselines. The defaults are those of Tyacke et al., 2022."""
 
-import functools
-
-import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float
 
 from capsjax.errors import InputError
 from capsjax.models.base import SignalNetwork
-from capsjax.models.layers import DenseHead, PReluBlock
+from capsjax.models.layers import DenseHead, PReluBlock, max_pool
 
 
 class MLP(SignalNetwork):
@@ -42,23 +39,7 @@ class CNN(SignalNetwork):
         x = self.pooled(windows)[..., None]
         for depth, features in enumerate(self.filters):
             if depth == len(self.filters) // 2:
-                x = _max_pool(x, self.pool)
+                x = max_pool(x, self.pool)
             x = PReluBlock(features, self.kernel, name=f"block_{depth + 1}")(x, train=train)
         logits = DenseHead(self.dense, self.classes, name="head")(x.reshape(len(x), -1))
         return logits, {"maps": x}
-
-
-def _max_pool(
-    x: Float[Array, "batch time channels features"], size: int
-) -> Float[Array, "batch shorter fewer features"]:
-    """As a chain of selections, since the gradient of `lax.reduce_window` is slow on CPUs.
-
-    That of `max` divides by the number of inputs equal to the output. XLA may compute those inputs
-    again with other rounding, find none, and give NaN.
-    """
-    batch, time, channels, features = x.shape
-    long, wide = min(size, time), min(size, channels)
-    x = x[:, : time - time % long, : channels - channels % wide]
-    x = x.reshape(batch, time // long, long, channels // wide, wide, features)
-    places = (x[:, :, row, :, column] for row in range(long) for column in range(wide))
-    return functools.reduce(lambda best, other: jnp.where(best >= other, best, other), places)

@@ -1,13 +1,18 @@
 """Layers that models share. Each holds parameters and leaves the arithmetic to `ops`."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from flax import linen as nn
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from capsjax import ops
 from capsjax.errors import InputError, look_up, unknown
+from capsjax.ops.squashes import Curve, Squash
+
+SquashChoice = str | Curve  # a name in `ops.SQUASHES`, or any function of a capsule's length
 
 _MOMENTUM = 0.9  # Flax's 0.99 would leave batch norm's statistics stale after a few hundred steps
 
@@ -17,7 +22,7 @@ class Convolution(nn.Module):
 
     features: int
     kernel_size: tuple[int, ...] = (3, 3)
-    stride: int = 1
+    stride: int | tuple[int, ...] = 1
     dilation: int | tuple[int, ...] = 1
     padding: str = "VALID"
 
@@ -59,14 +64,14 @@ class ClassCapsules(nn.Module):
     dim: int
     rounds: int
     routing: str = "agreement"
-    squash: str = "sabour"
+    squash: SquashChoice = "sabour"
 
     @nn.compact
     def __call__(
         self, capsules: Float[Array, "batch inputs input_dim"]
     ) -> tuple[Float[Array, "batch classes dim"], Float[Array, "batch classes inputs"]]:
         _, inputs, input_dim = capsules.shape
-        squash = look_up("squash", self.squash, ops.SQUASHES)
+        squash = chosen_squash(self.squash)
         # An output starts as a sum of `inputs` random votes over `classes`. This scale keeps its
         # length near a half of an input's at any size: neither vanishing nor saturated.
         scale = 0.5 * self.classes / math.sqrt(inputs * self.dim)
@@ -112,3 +117,48 @@ class DenseHead(nn.Module):
         for depth, units in enumerate(self.hidden):
             x = nn.relu(nn.Dense(units, name=f"dense_{depth + 1}")(x))
         return nn.Dense(self.outputs, name="output")(x)
+
+
+def chosen_squash(choice: SquashChoice) -> Squash:
+    if isinstance(choice, str):
+        return look_up("squash", choice, ops.SQUASHES)
+    return ops.squash_from(choice)
+
+
+def only_capsule(
+    capsules: Float[Array, "batch classes dim"], labels: Int[Array, "batch"] | None
+) -> Float[Array, "batch masked"]:
+    """What a decoder sees: the capsule of `labels`, or else the longest, among zeros."""
+    chosen = ops.length(capsules).argmax(axis=1) if labels is None else labels
+    shown = jax.nn.one_hot(chosen, capsules.shape[1])
+    return (capsules * shown[..., None]).reshape(len(capsules), -1)
+
+
+def batch_norm(
+    x: Float[Array, "batch *rest"], train: bool, name: str, scale: float = 1.0
+) -> Float[Array, "batch *rest"]:
+    """Over the batch alone, with statistics for each of an example's values."""
+    norm = nn.BatchNorm(momentum=_MOMENTUM, scale_init=nn.initializers.constant(scale), name=name)
+    return norm(x.reshape(len(x), -1), use_running_average=not train).reshape(x.shape)
+
+
+def padded_to(x: Float[Array, "batch *space features"], *least: int) -> Array:
+    """With zeros at the end of each spatial axis that is too short."""
+    ends = [(0, max(wanted - size, 0)) for wanted, size in zip(least, x.shape[1:-1], strict=True)]
+    return jnp.pad(x, [(0, 0), *ends, (0, 0)])
+
+
+def max_pool(
+    x: Float[Array, "batch time channels features"], size: int
+) -> Float[Array, "batch shorter fewer features"]:
+    """As a chain of selections, since the gradient of `lax.reduce_window` is slow on CPUs.
+
+    That of `max` divides by the number of inputs equal to the output. XLA may compute those inputs
+    again with other rounding, find none, and give NaN.
+    """
+    batch, time, channels, features = x.shape
+    long, wide = min(size, time), min(size, channels)
+    x = x[:, : time - time % long, : channels - channels % wide]
+    x = x.reshape(batch, time // long, long, channels // wide, wide, features)
+    places = (x[:, :, row, :, column] for row in range(long) for column in range(wide))
+    return functools.reduce(lambda best, other: jnp.where(best >= other, best, other), places)

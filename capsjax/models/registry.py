@@ -11,8 +11,11 @@ from capsjax.models.capsnet import CapsNet
 from capsjax.models.covcaps import CovCaps
 from capsjax.models.discriminants import CovarianceLDA, TimeDomainLDA
 from capsjax.models.efficient_capsnet import EfficientCapsNet
-from capsjax.models.estimators import Estimator, MomentSVM
+from capsjax.models.emgcaps import EMGCaps
+from capsjax.models.estimators import LDA, SVM, Estimator, Forest
+from capsjax.models.featured import CNN1D, FCN
 from capsjax.models.feedforward import CNN, MLP
+from capsjax.models.fficaps import FFiCAPS, MapCNN, PlainCaps, TDACaps
 from capsjax.models.high_density import CNN3D, CapsNet3D
 from capsjax.models.recurrent import LSTM, HybridLSTM
 
@@ -27,11 +30,18 @@ MODELS: dict[str, Callable[..., Classifier]] = {
     "mlp": MLP,
     "capsnet_3d": CapsNet3D,
     "cnn_3d": CNN3D,
+    "emgcaps": EMGCaps,
+    "fcn": FCN,
+    "cnn_1d": CNN1D,
+    "fficaps": FFiCAPS,
+    "caps": PlainCaps,
+    "tdacaps": TDACaps,
+    "map_cnn": MapCNN,
     "covcaps": CovCaps,
     "lda_cov": CovarianceLDA,
     "lda_td": TimeDomainLDA,
 }
-ESTIMATORS: dict[str, Callable[..., Estimator]] = {"svm": MomentSVM}
+ESTIMATORS: dict[str, Callable[..., Estimator]] = {"svm": SVM, "forest": Forest, "lda": LDA}
 
 
 def model_settings(model: Classifier | Estimator) -> dict[str, Any]:

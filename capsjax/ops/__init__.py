@@ -7,7 +7,7 @@ from capsjax.ops.losses import margin_loss
 from capsjax.ops.noise import dropout
 from capsjax.ops.recurrence import dilate, lstm
 from capsjax.ops.routing import attention_routing, routing_by_agreement
-from capsjax.ops.squashes import SQUASHES, e_squash, length, mazzia_squash, squash
+from capsjax.ops.squashes import SQUASHES, length, power_squash, squash, squash_from
 
 __all__ = [
     "SQUASHES",
@@ -19,13 +19,13 @@ __all__ = [
     "dilate",
     "discriminant",
     "dropout",
-    "e_squash",
     "fit_whitener",
     "length",
     "lstm",
     "margin_loss",
-    "mazzia_squash",
+    "power_squash",
     "routing_by_agreement",
     "squash",
+    "squash_from",
     "tangent_vectors",
 ]

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 Squash = Callable[[Float[Array, "*batch dim"]], Float[Array, "*batch dim"]]
+Curve = Callable[[Array], Array]
 
 
 def length(vectors: Float[Array, "*batch dim"]) -> Float[Array, "*batch"]:
@@ -22,21 +24,26 @@ def squash(vectors: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
     return vectors * (r / (1 + r**2))
 
 
-def mazzia_squash(vectors: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
-    """r -> 1 - exp(-r), from Mazzia et al. (2021)."""
-    return _rescale(vectors, lambda r: -jnp.expm1(-r))
+def squash_from(curve: Curve) -> Squash:
+    """The squash that takes a length r to `curve(r)`, which should rise from 0 towards 1."""
+
+    def squashed(vectors: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
+        r = jnp.maximum(length(vectors), 1e-9)[..., None]
+        return vectors * (curve(r) / r)
+
+    return squashed
 
 
-def e_squash(vectors: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
-    """r -> 1 - exp(-r²): Sabour's curve near zero, and steeper later."""
-    return _rescale(vectors, lambda r: -jnp.expm1(-(r**2)))
+def power_squash(half: float | int, power: float | int) -> Squash:
+    """r -> rᵖ / (hᵖ + rᵖ), which passes one half at r = h. Sabour's is h = 1 and p = 2."""
+    # As a sigmoid, neither power overflows.
+    return squash_from(lambda r: jax.nn.sigmoid(power * jnp.log(r / half)))
 
 
-def _rescale(
-    vectors: Float[Array, "*batch dim"], curve: Callable[[Array], Array]
-) -> Float[Array, "*batch dim"]:
-    r = jnp.maximum(length(vectors), 1e-9)[..., None]
-    return vectors * (curve(r) / r)
-
-
-SQUASHES: dict[str, Squash] = {"sabour": squash, "mazzia": mazzia_squash, "e_squash": e_squash}
+SQUASHES: dict[str, Squash] = {
+    "sabour": squash,
+    "mazzia": squash_from(lambda r: -jnp.expm1(-r)),  # Mazzia et al. (2021)
+    "e_squash": squash_from(lambda r: -jnp.expm1(-(r**2))),  # Sabour's near zero, steeper later
+    "early": power_squash(0.5, 2),
+    "steep": power_squash(1, 4),
+}

@@ -16,9 +16,8 @@ from capsjax.analysis.robustness import REFIT, UNAUGMENTED
 from capsjax.data import Layout, Segment
 from capsjax.data.segment import check_grid_shape
 from capsjax.errors import InputError
-from capsjax.models.base import SignalNetwork
+from capsjax.models.base import Classifier, SignalNetwork
 from capsjax.models.covcaps import CovCaps
-from capsjax.models.discriminants import Discriminant
 from capsjax.models.registry import build_any
 from capsjax.studies import sweep
 from capsjax.studies.announce import announce
@@ -77,7 +76,7 @@ def _sections(config: ConfigDict) -> dict[str, str]:
     sections = {}
     for name in config.models or [""]:
         model = build_any(classes=2, **settings_of(config, name))
-        if not isinstance(model, SignalNetwork | Discriminant):
+        if not isinstance(model, Classifier):
             raise InputError(f"{name} keeps no model to test under masks; leave it out.")
         sections[name] = "train" if isinstance(model, SignalNetwork) else "train_on_features"
     return sections

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import pandas as pd
 from ml_collections import ConfigDict
 
-from capsjax.analysis import comparison, convergence, robustness, transfer
+from capsjax.analysis import comparison, convergence, feature_sets, fusion, robustness, transfer
 from capsjax.analysis.runs import View
-from capsjax.studies import compare, dilation, dropout, top5
+from capsjax.studies import compare, dilation, dropout, emgcaps, fficaps, top5
 from capsjax.studies.scores import Entry
 from capsjax.studies.workdir import Workdir
 
@@ -32,4 +32,8 @@ STUDIES = {
     "dropout": Study(
         dropout.run, robustness.robustness_summary, robustness.VIEW, "hd65_dropout", 19
     ),
+    "emgcaps": Study(
+        emgcaps.run, feature_sets.feature_summary, feature_sets.VIEW, "db5_emgcaps", 10
+    ),
+    "fficaps": Study(fficaps.run, fusion.fusion_summary, fusion.VIEW),
 }

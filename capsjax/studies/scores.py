@@ -11,6 +11,8 @@ from capsjax.analysis import accuracy_row, decide
 from capsjax.analysis.metrics import UNDECIDED
 from capsjax.analysis.runs import DETAILS
 from capsjax.data import Segment
+from capsjax.data.segment import Label
+from capsjax.errors import listing
 from capsjax.studies.sweep import Point, as_cell
 from capsjax.studies.windowing import Windowing
 from capsjax.training import Outcome
@@ -53,8 +55,28 @@ def score(outcome: Outcome, windowing: Windowing, test: Sequence[Segment]) -> En
     if not outcome.diverged:
         decisions, labels = decisions_and_labels(outcome)
         details["confusions"] = _confusions(decisions, labels, windowing.titles(test))
-        details["onset"] = _by_onset(decisions == labels, windowing, test)
+        if not windowing.whole:
+            details["onset"] = _by_onset(decisions == labels, windowing, test)
     return Entry(outcome_row(outcome), details, simulated=test[0].simulated)
+
+
+def score_by_subject(
+    outcome: Outcome, windowing: Windowing, test: Sequence[Segment]
+) -> dict[Label, Entry]:
+    """For a model that was tested on several people. Its one curve goes with the first of them."""
+    assert outcome.member.test is not None and outcome.scores is not None
+    labels, entries = list(dict.fromkeys(segment.subject for segment in test)), {}
+    counts = [len(windowing.starts(segment)) for segment in test]
+    owners = np.repeat([labels.index(segment.subject) for segment in test], counts)
+    for owner, label in enumerate(labels):
+        rows = np.flatnonzero(owners == owner)
+        member = dataclasses.replace(outcome.member, test=outcome.member.test.take(rows))
+        own = dataclasses.replace(outcome, member=member, scores=outcome.scores[rows])
+        titles = dataclasses.replace(windowing, classes=tuple(windowing.gestures(test)))
+        entry = score(own, titles, [segment for segment in test if segment.subject == label])
+        curve = pd.DataFrame() if owner else entry.details["curves"].assign(subject=listing(labels))
+        entries[label] = dataclasses.replace(entry, details={**entry.details, "curves": curve})
+    return entries
 
 
 def tabulate(entries: Sequence[Entry], columns: Mapping[str, str]) -> dict[str, pd.DataFrame]:

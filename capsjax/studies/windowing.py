@@ -15,7 +15,10 @@ from capsjax.training import Windows
 
 @dataclasses.dataclass(frozen=True)
 class Windowing:
-    """`window` and `hop` are in samples. `classes` holds the gesture of each model output."""
+    """`window` and `hop` are in samples. `classes` holds the gesture of each model output.
+
+    With `whole`, each segment is one window, however long.
+    """
 
     window: int
     hop: int
@@ -24,29 +27,32 @@ class Windowing:
     names: Mapping[Label, str] = dataclasses.field(default_factory=dict)
     rate: float = 1000.0
     grids: Grids = ()
+    whole: bool = False
 
     def fit(self, train: Sequence[Segment]) -> Callable[[Sequence[Segment]], Windows]:
         """A function that windows any segments, z-scored by the statistics of `train` alone."""
         z_score = fit_z_score(np.concatenate([segment.signal for segment in train]))
 
         def apply(segments: Sequence[Segment]) -> Windows:
-            gestures, parts = self._gestures(segments), []
+            gestures, parts = self.gestures(segments), []
             for segment in segments:
                 signal, starts = z_score(segment.signal), self.starts(segment)
                 labels = np.full(len(starts), gestures.index(segment.gesture))
                 parts.append(Windows.of(np.abs(signal) if self.rectify else signal, starts, labels))
-            return Windows.join(parts)
+            lengths = np.array([len(s.signal) for s in segments], np.int32) if self.whole else None
+            return dataclasses.replace(Windows.join(parts), lengths=lengths)
 
         return apply
 
     def starts(self, segment: Segment) -> np.ndarray:
-        return window_starts(len(segment.signal), self.window, self.hop)
+        starts = window_starts(len(segment.signal), self.window, self.hop)
+        return starts[:1] if self.whole else starts
 
     def titles(self, segments: Sequence[Segment]) -> list[str]:
         """The name of each label that the windows of `segments` may have."""
-        return [self.names.get(gesture, str(gesture)) for gesture in self._gestures(segments)]
+        return [self.names.get(gesture, str(gesture)) for gesture in self.gestures(segments)]
 
-    def _gestures(self, segments: Sequence[Segment]) -> list[Label]:
+    def gestures(self, segments: Sequence[Segment]) -> list[Label]:
         # A gesture that no model learnt gets a label past the outputs, and so counts as wrong.
         unseen = sort_labels(s.gesture for s in segments if s.gesture not in self.classes)
         return [*self.classes, *unseen]

@@ -16,6 +16,7 @@ import numpy as np
 
 from capsjax.errors import InputError
 from capsjax.models.discriminants import Discriminant
+from capsjax.models.featured import FeatureNetwork
 from capsjax.training import cost, encoding, step
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.curves import Curve, Pace
@@ -42,7 +43,7 @@ class Cohort:
         monitor: Monitor | None = None,
     ) -> None:
         self._given = recipe
-        if isinstance(recipe.model, Discriminant):
+        if encoding.is_encoded_ahead(recipe.model):
             recipe = dataclasses.replace(recipe, model=recipe.model.clone(encoded=True), window=1)
         self._recipe = recipe
         self._resources = resources or Resources()
@@ -89,7 +90,8 @@ class Cohort:
 
         Features are computed a few members ahead, on a thread, while others compile and train.
         """
-        ahead = _ENCODED_AHEAD if isinstance(self._given.model, Discriminant) else 0
+        prepare = functools.partial(encoding.prepared, self._given.model, self._given.window)
+        ahead = _ENCODED_AHEAD if self._recipe is not self._given else 0
         waiting: collections.deque[tuple[Member, Future[Member]]] = collections.deque()
         with ThreadPoolExecutor(1) as thread:
             for member in members:
@@ -97,25 +99,11 @@ class Cohort:
                 if final := self._checkpoints.load_final(member.name):
                     yield member, final
                     continue
-                waiting.append((member, thread.submit(self._encoded, member)))
+                waiting.append((member, thread.submit(prepare, member)))
                 if len(waiting) > ahead:
                     first, ready = waiting.popleft()
                     yield first, ready.result()
             yield from ((member, ready.result()) for member, ready in waiting)
-
-    def _encoded(self, member: Member) -> Member:
-        """For a `Discriminant`, the member with its statistics fitted and features for windows."""
-        model, window = self._given.model, self._given.window
-        if not isinstance(model, Discriminant):
-            return member
-        variables, train = encoding.fit_statistics(model, window, member.train, member.variables)
-        validation, test = (
-            windows and encoding.encode(model, window, variables, windows)
-            for windows in (member.validation, member.test)
-        )
-        return dataclasses.replace(
-            member, train=train, validation=validation, test=test, variables=variables
-        )
 
     def _has_parameters(self, member: Member) -> bool:
         if self._trains is None:
@@ -141,8 +129,12 @@ class Cohort:
     def _check(self, member: Member) -> None:
         if member.steps < 1 or member.train.count < 1:
             raise InputError(f"{member.name} needs at least one step and one window to train on.")
-        if member.train.augmentation and isinstance(self._given.model, Discriminant):
-            raise InputError(f"{member.name} computes its features once, so cannot be augmented.")
+        if member.train.augmentation and isinstance(
+            self._given.model, Discriminant | FeatureNetwork
+        ):
+            raise InputError(f"{member.name} fits its features first, so cannot be augmented.")
+        if member.train.lengths is not None:
+            encoding.require_whole(self._given.model)
         if self._recipe.patience and member.validation is None:
             raise InputError(f"{member.name} needs validation windows in order to stop early.")
 

@@ -1,7 +1,9 @@
-"""What training will cost in memory and time, worked out without compiling it."""
+"""What training will cost in memory and time."""
 
 import functools
+import statistics
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -42,9 +44,14 @@ def least_step_seconds(recipe: Recipe, windows: Windows) -> float:
     analysis: Any = step.lower(abstract_state(recipe, windows), windows).cost_analysis()
     size = 1536
     matrix = jnp.ones((size, size))
+    return analysis["flops"] / (2 * size**3) * median_seconds(lambda: matrix @ matrix)
+
+
+def median_seconds(work: Callable[[], Any], runs: int = 5) -> float:
+    """The first run may compile, and is not counted."""
     seconds = []
-    for _ in range(3):
+    for _ in range(1 + runs):
         start = time.perf_counter()
-        (matrix @ matrix).block_until_ready()
+        jax.block_until_ready(work())
         seconds.append(time.perf_counter() - start)
-    return analysis["flops"] / (2 * size**3) * min(seconds)
+    return statistics.median(seconds[1:])

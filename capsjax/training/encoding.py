@@ -1,5 +1,6 @@
-"""The closed-form stage of a `Discriminant`: fit it, and compute each window's features once."""
+"""The stage before any step: fit a model's features, and compute each window's once."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -7,11 +8,62 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from capsjax.models.discriminants import FITTED, Discriminant
+from capsjax.errors import InputError, listing
+from capsjax.models.base import FITTED, Classifier
+from capsjax.models.discriminants import Discriminant
+from capsjax.models.estimators import Estimator
+from capsjax.models.featured import FeatureNetwork
+from capsjax.signal.features import FEATURES, Fitted, extract_features, fit_features
+from capsjax.training.members import Member
 from capsjax.training.step import Variables
-from capsjax.training.windows import Windows
+from capsjax.training.windows import Windows, power_of_two
 
 _BATCH = 256  # one shape for every member, so that each program is compiled once
+_FITTED_ON = 2048  # windows, evenly spread
+_MOST_VALUES = 2**25  # in either, which matters for whole movements and for grids
+
+
+def is_encoded_ahead(model: Classifier) -> bool:
+    if isinstance(model, FeatureNetwork):
+        return not model.reads_signal
+    return isinstance(model, Discriminant)
+
+
+def require_whole(model: Classifier | Estimator) -> None:
+    """Refuses a model that cannot read whole movements."""
+    able = [name for name, feature in FEATURES.items() if feature.pieces]
+    if getattr(model, "features", None) not in able or getattr(model, "reads_signal", False):
+        raise InputError(f"Whole movements need a model that reads only one of {listing(able)}.")
+
+
+def prepared(model: Classifier, window: int, member: Member) -> Member:
+    """The member with the model's statistics fitted, and any features in place of its windows."""
+    if isinstance(model, Discriminant):
+        variables, train = fit_statistics(model, window, member.train, member.variables)
+        encode = functools.partial(_encode, model, variables[FITTED]["statistics"]["encoder"])
+    elif isinstance(model, FeatureNetwork):
+        # Weights that were trained before hold only for the features as they were fitted then.
+        variables = member.variables or {FITTED: {"statistics": fit(model, window, member.train)}}
+        if model.reads_signal:
+            return dataclasses.replace(member, variables=variables)
+        encode = extractor(model, variables[FITTED]["statistics"])
+        train = _encoded(encode, window, member.train)
+    else:
+        return member
+    validation, test = (w and _encoded(encode, window, w) for w in (member.validation, member.test))
+    return dataclasses.replace(
+        member, train=train, validation=validation, test=test, variables=variables
+    )
+
+
+def fit(model: FeatureNetwork | Estimator, window: int, train: Windows) -> Fitted:
+    rows = np.linspace(0, train.count - 1, _rows_at_once(train, window, _FITTED_ON)).astype(int)
+    windows, *lengths = cut(train, rows, window)
+    return fit_features(model.features, windows, model.rate, *lengths)
+
+
+def extractor(model: FeatureNetwork | Estimator, fitted: Fitted) -> Callable[..., Array]:
+    return lambda x, *lengths: extract_features(model.features, fitted, x, model.rate, *lengths)
 
 
 def fit_statistics(
@@ -19,33 +71,46 @@ def fit_statistics(
 ) -> tuple[Variables, Windows]:
     """`start` with its statistics fitted to `train`, and the features of `train`."""
     spread = np.linspace(0, train.count - 1, _BATCH).astype(int)
-    encoder = np.asarray(_fit_encoder(model, _cut(train, spread, window)))
-    features = _features(model, window, encoder, train)
+    encoder = np.asarray(_fit_encoder(model, *cut(train, spread, window)))
+    features = map_windows(functools.partial(_encode, model, encoder), window, train)
     prior = np.asarray(start[FITTED]["statistics"]["within"]) if start else None
     readout = model.fit_readout(features, np.asarray(train.labels[: train.count]), prior)
     fitted = {FITTED: {"statistics": {"encoder": encoder, **readout}}}
     return {**(start or {}), **fitted}, _as_windows(features, train)
 
 
-def encode(model: Discriminant, window: int, variables: Variables, windows: Windows) -> Windows:
-    encoder = variables[FITTED]["statistics"]["encoder"]
-    return _as_windows(_features(model, window, encoder, windows), windows)
-
-
-def _features(
-    model: Discriminant, window: int, encoder: np.ndarray, windows: Windows
-) -> Float[np.ndarray, "windows groups size"]:
-    return map_windows(functools.partial(_encode, model, encoder), window, windows)
-
-
 def map_windows(
-    function: Callable[[np.ndarray], Array], window: int, windows: Windows
+    function: Callable[..., Array], window: int, windows: Windows
 ) -> Float[np.ndarray, "windows *features"]:
-    """Applies a function of a batch of windows to them all."""
-    count = int(windows.count)
-    batches = (np.minimum(at + np.arange(_BATCH), count - 1) for at in range(0, count, _BATCH))
-    parts = [np.asarray(function(_cut(windows, rows, window))) for rows in batches]
+    """Applies a function of a batch of windows, and of their lengths if any, to them all."""
+    count, size = int(windows.count), _rows_at_once(windows, window, _BATCH)
+    batches = (np.minimum(at + np.arange(size), count - 1) for at in range(0, count, size))
+    parts = [np.asarray(function(*cut(windows, rows, window))) for rows in batches]
     return np.concatenate(parts)[:count]
+
+
+def cut(windows: Windows, rows: Int[np.ndarray, "batch"], window: int) -> tuple[np.ndarray, ...]:
+    """A batch of windows. Whole movements are padded with zeros, and their lengths follow."""
+    signal, starts = np.asarray(windows.signal), np.asarray(windows.starts)[rows]
+    if windows.lengths is None:
+        return (np.take(signal, starts[:, None] + np.arange(window), axis=0),)
+    lengths = windows.lengths[rows]
+    batch = np.zeros((len(rows), _width(windows, window), signal.shape[1]), np.float32)
+    for own, start, length in zip(batch, starts, lengths, strict=True):
+        own[:length] = signal[start : start + length]
+    return batch, lengths
+
+
+def _width(windows: Windows, window: int) -> int:
+    return window if windows.lengths is None else power_of_two(int(windows.lengths.max()))
+
+
+def _rows_at_once(windows: Windows, window: int, most: int) -> int:
+    return max(min(most, _MOST_VALUES // (_width(windows, window) * windows.signal[0].size)), 1)
+
+
+def _encoded(encode: Callable[..., Array], window: int, windows: Windows) -> Windows:
+    return _as_windows(map_windows(encode, window, windows), windows)
 
 
 def _as_windows(features: Float[np.ndarray, "windows groups size"], like: Windows) -> Windows:
@@ -53,12 +118,6 @@ def _as_windows(features: Float[np.ndarray, "windows groups size"], like: Window
     return Windows.of(
         features.reshape(count, -1), np.arange(count), np.asarray(like.labels[:count])
     )
-
-
-def _cut(
-    windows: Windows, rows: Int[np.ndarray, "batch"], window: int
-) -> Float[np.ndarray, "batch time channels"]:
-    return np.asarray(windows.signal)[np.asarray(windows.starts)[rows, None] + np.arange(window)]
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,16 +1,15 @@
 """Fitting scikit-learn baselines to the cohort's members, one after another, on the host."""
 
-import functools
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
 from capsjax.models.estimators import Estimator
+from capsjax.training import encoding
 from capsjax.training.checkpoints import Checkpoints
-from capsjax.training.encoding import map_windows
+from capsjax.training.cost import median_seconds
 from capsjax.training.members import Final, Member, Outcome
 from capsjax.training.monitor import Monitor
 
@@ -32,20 +31,25 @@ class EstimatorCohort:
 
     def _fit(self, member: Member) -> Final:
         assert member.test is not None
-        features = functools.partial(_features, self._estimator)
-        train, test = (map_windows(features, self._window, w) for w in (member.train, member.test))
-        labels = np.asarray(member.train.labels[: len(train)])
-        scores = np.full((len(test), self._estimator.classes), np.nan, np.float32)
+        estimator, window = self._estimator, self._window
+        windows = member.train.thinned(estimator.most_windows or int(member.train.count))
+        extract = encoding.extractor(estimator, encoding.fit(estimator, window, windows))
+        train, test = (encoding.map_windows(extract, window, w) for w in (windows, member.test))
+        train, test = train.reshape(len(train), -1), test.reshape(len(test), -1)
+        scores = np.full((len(test), estimator.classes), np.nan, np.float32)
         diverged, finite = not np.isfinite(train).all(), np.isfinite(test).all(axis=1)
-        if not diverged and finite.any():
-            decisions = labels[:1]  # scikit-learn refuses one class, or features that never vary
-            if np.ptp(labels) and np.ptp(train, axis=0).any():
-                fitted = self._estimator.pipeline(member.seed).fit(train, labels)
-                decisions = fitted.predict(test[finite])
-            scores[finite] = np.eye(self._estimator.classes)[decisions]
-        return {"steps": 0, "diverged": diverged, "scores": scores}
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _features(estimator: Estimator, windows: Array) -> Array:
-    return estimator.features(windows)
+        final = {"steps": 0, "diverged": diverged, "scores": scores}
+        if diverged or not finite.any():
+            return final
+        labels = np.asarray(windows.labels)
+        # scikit-learn refuses one class, or features that never vary.
+        if not (np.ptp(labels) and np.ptp(train, axis=0).any()):
+            scores[finite] = np.eye(estimator.classes)[labels[0]]
+            return final
+        began = time.perf_counter()
+        fitted = estimator.pipeline(member.seed, train.shape[1]).fit(train, labels)
+        fitting = time.perf_counter() - began
+        scores[finite] = np.eye(estimator.classes)[fitted.predict(test[finite])]
+        one = encoding.cut(windows, np.zeros(1, int), window)
+        deciding = median_seconds(lambda: fitted.predict(np.reshape(extract(*one), (1, -1))))
+        return final | {"seconds": np.array([fitting, deciding])}

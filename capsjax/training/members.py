@@ -41,7 +41,10 @@ class Member:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Outcome:
-    """A trained member: its variables after `steps` steps, and its scores on the test windows."""
+    """A trained member: its variables after `steps` steps, and its scores on the test windows.
+
+    A scikit-learn baseline is not kept, so it brings the `seconds` of its fit and of one decision.
+    """
 
     member: Member
     variables: Variables
@@ -49,6 +52,7 @@ class Outcome:
     diverged: bool
     scores: Float[np.ndarray, "windows classes"] | None = None
     curve: Curve = dataclasses.field(default_factory=Curve)
+    seconds: Float[np.ndarray, "2"] | None = None
 
     @classmethod
     def of(cls, member: Member, final: Final) -> "Outcome":
@@ -66,4 +70,5 @@ class Outcome:
             bool(final["diverged"]),
             final.get("scores"),
             Curve(final.get("curve")),
+            final.get("seconds"),
         )

@@ -33,7 +33,8 @@ class Recipe:
         round_steps: Steps between two logs, and between two validations.
         patience: Rounds without a better validation before stopping; 0 never stops early.
         stop_on: What makes a validation better: a lower "loss", or a higher "accuracy".
-        schedule: Of the learning rate: "cosine" or "constant".
+        schedule: Of the learning rate: "cosine", "constant", or "epochs": 0.9 times lower after
+            each pass over the training windows.
         settle_batches: Batches on which `settled_variables` measures batch norm's statistics.
         tuned_layers: The top-level layers that move; None for all.
     """
@@ -131,9 +132,10 @@ def warm_cosine(step: Int[Array, ""], steps: Int[Array, ""]) -> Float[Array, ""]
     )
 
 
-SCHEDULES: dict[str, Callable[[Array, Array], Array | float]] = {
-    "cosine": warm_cosine,
-    "constant": lambda step, steps: 1.0,
+SCHEDULES: dict[str, Callable[[State, Array], Array | float]] = {
+    "cosine": lambda state, epoch: warm_cosine(state.step, state.steps),
+    "constant": lambda state, epoch: 1.0,
+    "epochs": lambda state, epoch: 0.9**epoch,
 }
 
 
@@ -161,7 +163,8 @@ def train_step(recipe: Recipe, state: State, windows: Windows) -> State:
         recipe, params, state, windows
     )
     updates, optimiser = recipe.optimiser.update(gradients, state.optimiser, params)
-    rate = state.learning_rate * SCHEDULES[recipe.schedule](state.step, state.steps)
+    epoch = state.step // -(-windows.count // recipe.batch_size)
+    rate = state.learning_rate * SCHEDULES[recipe.schedule](state, epoch)
     params = optax.apply_updates(params, jax.tree.map(lambda update: rate * update, updates))
     return dataclasses.replace(
         state,

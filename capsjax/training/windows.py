@@ -19,7 +19,8 @@ from capsjax.signal.windows import spread
 class Windows:
     """Only the first `count` rows of the table are real; the rest pad it to a common shape.
 
-    Training windows may have an `augmentation`, through which every batch passes.
+    Training windows may have an `augmentation`, through which every batch passes. Whole
+    movements have `lengths`, and only their features are trained on.
     """
 
     signal: Float[np.ndarray | Array, "time *channels"]
@@ -27,6 +28,7 @@ class Windows:
     labels: Int[np.ndarray | Array, "windows"]
     count: Int[np.ndarray | Array, ""]
     augmentation: Augmentation | None = None
+    lengths: Int[np.ndarray, "windows"] | None = None
 
     @property
     def channels(self) -> tuple[int, ...]:
@@ -66,7 +68,8 @@ class Windows:
     def take(self, rows: Int[np.ndarray, "rows"]) -> "Windows":
         starts, labels = np.asarray(self.starts)[rows], np.asarray(self.labels)[rows]
         count = np.asarray(len(rows), np.int32)
-        return dataclasses.replace(self, starts=starts, labels=labels, count=count)
+        lengths = None if self.lengths is None else self.lengths[rows]
+        return dataclasses.replace(self, starts=starts, labels=labels, count=count, lengths=lengths)
 
     def of_channels(self, channels: Int[np.ndarray, "*channels"]) -> "Windows":
         return dataclasses.replace(self, signal=np.take(self.signal, channels.ravel(), axis=1))

@@ -1,0 +1,138 @@
+"""The FFiCAPS study's tables: accuracy by gesture, the squash functions, and time."""
+
+import pandas as pd
+
+from capsjax.analysis import figures
+from capsjax.analysis.blocks import Block, Number, Row, Section, Table
+from capsjax.analysis.runs import Run, View, samples
+from capsjax.analysis.summaries import (
+    INTERVALS,
+    Pair,
+    accuracy_table,
+    count,
+    left_out,
+    mean_percent,
+    tests_table,
+)
+
+_PROTOCOLS = {
+    "shift": "with a model for each subject, on another donning",
+    "subjects": "on people that the model never met",
+}
+_ORIGINAL = "sabour"
+
+
+def fusion_summary(results: pd.DataFrame) -> str:
+    """The models compared, then the squash functions with their deviation over seeds."""
+    percent = results.assign(accuracy=100 * results.accuracy)
+    by_model = _main(percent).groupby("model", sort=False)
+    tables = [by_model.accuracy.mean().to_frame().join(_times(results))]
+    if len(tried := _squashes_tried(percent)):
+        by_seed = _by_seed(tried).groupby(["model", "squash"], sort=False)
+        tables.append(by_seed.agg(accuracy="mean", seeds="count", deviation_over_seeds="std"))
+    texts = (
+        table.reset_index().to_string(index=False, float_format="{:.1f}".format, na_rep="")
+        for table in tables
+    )
+    return "\n\n".join([*texts, left_out(results)]).rstrip()
+
+
+def _main(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[rows.compared]
+
+
+def _times(results: pd.DataFrame) -> pd.DataFrame:
+    by_model = _main(results).groupby("model", sort=False)
+    return by_model[["training_seconds", "recognition_ms"]].median()
+
+
+def _squashes_tried(results: pd.DataFrame) -> pd.DataFrame:
+    return results[results.groupby("model").squash.transform("nunique") > 1]
+
+
+def _by_seed(rows: pd.DataFrame) -> pd.Series:
+    seeds = [name for name in ("repeat", "seed") if name in rows]
+    return rows.groupby(["model", "squash", *seeds], sort=False).accuracy.mean()
+
+
+def _sections(run: Run) -> list[Section]:
+    main = run.main()
+    scores, caption = samples(main), f"Test accuracy {_PROTOCOLS[main.protocol.iloc[0]]}"
+    first = "fficaps" if "fficaps" in scores else next(iter(scores))
+    pairs = [Pair(f"{first} against {m}", scores[m], scores[first]) for m in scores if m != first]
+    accuracy: list[Block] = [
+        accuracy_table("accuracy", f"{caption},", main),
+        figures.boxes("accuracy", f"{caption}.", {"": scores}, "Test accuracy (%)"),
+        _by_gesture(run.main("confusions")),
+        tests_table("tests", f"The accuracy of {first} against each other model's.", pairs),
+    ]
+    return [Section("Accuracy", accuracy), _squashes(run), _time(run)]
+
+
+def _by_gesture(confusions: pd.DataFrame) -> Table:
+    table: dict[str, dict[str, str | Number]] = {}
+    if len(confusions):
+        right = confusions.windows.where(confusions.gesture == confusions.decision, 0)
+        keys = ["gesture", "model", "subject"]
+        sums = confusions.assign(right=right).groupby(keys, sort=False)[["right", "windows"]].sum()
+        recall = (100 * sums.right / sums.windows).groupby(keys[:2], sort=False).mean()
+        for (gesture, model), value in recall.items():
+            table.setdefault(gesture, {"Gesture": gesture})[model] = Number(value)
+    caption = "Test accuracy on each gesture in percent, as in the paper's Tables 3 and 4."
+    return Table("gestures", f"{caption} Means over subjects.", list(table.values()))
+
+
+def _squashes(run: Run) -> Section:
+    tried, rows, pairs = _squashes_tried(run.results), [], []
+    if tried.empty:
+        return Section("Squash functions", [])
+    by_seed = 100 * _by_seed(tried)
+    for model, own in tried.groupby("model", sort=False):
+        scores = samples(own.assign(model=own.squash))
+        for squash, sample in scores.items():
+            seeds = by_seed.xs(model).xs(squash)
+            row: Row = {
+                "Model": model,
+                "Squash": squash,
+                "Accuracy": mean_percent(sample),
+                "Seeds": count(len(seeds)),
+                "SD over seeds": Number(seeds.std()),
+                "Lowest seed": Number(seeds.min()),
+                "Highest seed": Number(seeds.max()),
+            }
+            rows.append(row)
+            if _ORIGINAL in scores and squash != _ORIGINAL:
+                label = f"{model}: {squash} against {_ORIGINAL}"
+                pairs.append(Pair(label, scores[_ORIGINAL], sample))
+    caption = f"Test accuracy in percent, as in the paper's Table 6: {INTERVALS}."
+    blocks: list[Block] = [
+        Table("squashes", caption, rows, ["A subject's seeds are averaged first."]),
+        tests_table("tests_squashes", "Each squash function against the original.", pairs),
+    ]
+    if "squashes" in run.tables:
+        by_name = run.tables["squashes"].set_index("length").groupby("squash", sort=False)
+        curves = {name: own.squashed for name, own in by_name}
+        axes = ("Length before", "Length after")
+        blocks.append(figures.lines("squash_curves", "The functions.", {"": curves}, axes))
+    return Section("Squash functions", blocks)
+
+
+def _time(run: Run) -> Section:
+    rows: list[Row] = [
+        {"Model": model, "Training (s)": Number(training), "Recognition (ms)": Number(ms, ".2f")}
+        for model, training, ms in _times(run.results).itertuples()
+    ]
+    caption = "Median time to train one model, and to decide on one window from its samples."
+    note = "Training leaves out compiling and features that are computed once. Times hold only"
+    return Section(
+        "Time", [Table("time", caption, rows, [f"{note} for the machine that ran them."])]
+    )
+
+
+VIEW = View(
+    "FFiCAPS",
+    ("protocol", "squash", "repeat", "compared", "training_seconds", "recognition_ms"),
+    _sections,
+    _main,
+    "with its own squash and the first seed",
+)

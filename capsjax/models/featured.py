@@ -1,0 +1,72 @@
+"""What networks on a named feature set share, and the two plain ones."""
+
+from flax import linen as nn
+from jaxtyping import Array, Float
+
+from capsjax.errors import look_up
+from capsjax.models.base import FITTED, Classifier
+from capsjax.models.layers import Convolution, DenseHead, batch_norm, max_pool, padded_to
+from capsjax.signal import FEATURES, extract_features
+from capsjax.signal.features import in_range, unfitted_features
+
+
+class FeatureNetwork(Classifier):
+    """The trainer fits `features` first.
+
+    Unless the network also `reads_signal`, the trainer then computes each window's features once,
+    and runs the model with `encoded` set, on "windows" that are one row of features.
+    """
+
+    features: str = "multirms"
+    encoded: bool = False
+
+    @property
+    def reads_signal(self) -> bool:
+        return False
+
+    def measured(
+        self, windows: Float[Array, "batch time channels"]
+    ) -> Float[Array, "batch values columns"]:
+        """The features, scaled by their range in training."""
+        look_up("feature set", self.features, FEATURES)
+        fitted = self.variable(
+            FITTED, "statistics", unfitted_features, self.features, windows, self.rate
+        ).value
+        if self.encoded:
+            return in_range(fitted, windows.reshape(len(windows), *fitted["low"].shape))
+        return in_range(fitted, extract_features(self.features, fitted, windows, self.rate))
+
+
+class FCN(FeatureNetwork):
+    """Batch norm of each feature, then dense layers."""
+
+    dense: tuple[int, ...] = (512, 256)
+
+    @nn.compact
+    def __call__(
+        self, windows: Float[Array, "batch time channels"], *, train: bool = False
+    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        features = self.measured(windows)
+        x = batch_norm(features.reshape(len(windows), -1), train, "norm")
+        return DenseHead(self.dense, self.classes, name="head")(x), {"features": features}
+
+
+class CNN1D(FeatureNetwork):
+    """EMGCaps' baseline: one convolution along the row of features, max pooling, dense layers."""
+
+    filters: int = 256
+    kernel: int = 9
+    pool: int = 2
+    dense: tuple[int, ...] = (512, 256)
+
+    @nn.compact
+    def __call__(
+        self, windows: Float[Array, "batch time channels"], *, train: bool = False
+    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        self.require_sizes(filters=self.filters, kernel=self.kernel, pool=self.pool)
+        features = self.measured(windows)
+        x = batch_norm(features.reshape(len(windows), -1), train, "norm")
+        x = padded_to(x[..., None], self.kernel)
+        x = nn.relu(Convolution(self.filters, (self.kernel,), name="conv")(x))
+        x = max_pool(x[:, :, None], self.pool).reshape(len(x), -1)
+        return DenseHead(self.dense, self.classes, name="head")(x), {"features": features}

@@ -1,0 +1,133 @@
+"""FFiCAPS (Wang et al., 2022), and the networks on its maps that it is compared with."""
+
+import abc
+
+import jax.numpy as jnp
+from flax import linen as nn
+from jaxtyping import Array, Float, Int
+
+from capsjax import ops
+from capsjax.errors import unknown
+from capsjax.models.featured import FeatureNetwork
+from capsjax.models.layers import (
+    ClassCapsules,
+    Convolution,
+    DenseHead,
+    SquashChoice,
+    chosen_squash,
+    max_pool,
+    padded_to,
+)
+from capsjax.signal import maps
+
+_SIDE = 7  # of every map, once it has been convolved
+_INPUTS = ("fused", "features", "signal")
+
+Grid = Float[Array, "batch 7 7 filters"]
+
+
+class MapNetwork(FeatureNetwork):
+    """Starts from the `inputs`: maps of "features", the folded "signal", or the two "fused"."""
+
+    features: str = "fficaps"
+    inputs: str = "fused"
+    filters: int = 256
+
+    @property
+    def reads_signal(self) -> bool:
+        return self.inputs != "features"
+
+    def mapped(self, windows: Float[Array, "batch time channels"]) -> Grid:
+        self.require_sizes(filters=self.filters)
+        if self.inputs not in _INPUTS:
+            raise unknown("kind of inputs named", self.inputs, _INPUTS)
+        features, grids = self.measured(windows), []
+        if self.inputs != "signal":
+            grids.append(self._to_grid(maps.feature_maps(features), "feature_conv"))
+        if self.inputs != "features":
+            grids.append(self._to_grid(maps.folded(windows), "signal_conv"))
+        return self.layer(jnp.concatenate(grids, axis=-1), 1, "fuse") if grids[1:] else grids[0]
+
+    def layer(self, x: Array, kernel: int, name: str) -> Grid:
+        return nn.relu(Convolution(self.filters, (kernel, kernel), padding="SAME", name=name)(x))
+
+    def _to_grid(self, picture: Float[Array, "batch rows columns channels"], name: str) -> Grid:
+        """On the paper's 15x15 and 15x20 maps, this gives its 3x3 and 3x8 kernels at stride 2."""
+        x = padded_to(maps.min_max(picture) - 0.5, _SIDE, _SIDE)  # centred, it trains faster
+        strides = tuple(size // _SIDE for size in x.shape[1:3])
+        kernel = tuple(size - (_SIDE - 1) * (size // _SIDE) for size in x.shape[1:3])
+        return nn.relu(Convolution(self.filters, kernel, strides, name=name)(x))
+
+
+class MapCNN(MapNetwork):
+    """One more convolution, max pooling, and dense layers."""
+
+    dense: tuple[int, ...] = (256,)
+
+    @nn.compact
+    def __call__(
+        self, windows: Float[Array, "batch time channels"], *, train: bool = False
+    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        x = max_pool(padded_to(self.layer(self.mapped(windows), 3, "conv"), 8, 8), 2)
+        return DenseHead(self.dense, self.classes, name="head")(x.reshape(len(x), -1)), {"maps": x}
+
+
+class MapCapsNet(MapNetwork):
+    """Primary capsules on the `convolved` maps, then one capsule per class."""
+
+    primary_capsules: int = 32
+    primary_dim: int = 8
+    class_dim: int = 16
+    routing_rounds: int = 3
+    squash: SquashChoice = "sabour"
+
+    @abc.abstractmethod
+    def convolved(self, x: Grid) -> Grid: ...
+
+    @nn.compact
+    def __call__(
+        self, windows: Float[Array, "batch time channels"], *, train: bool = False
+    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        self.require_sizes(capsules=(self.primary_capsules, self.primary_dim, self.class_dim))
+        x = self.convolved(self.mapped(windows))
+        x = Convolution(self.primary_capsules * self.primary_dim, stride=2, name="primary")(x)
+        primary = chosen_squash(self.squash)(x.reshape(len(x), -1, self.primary_dim))
+        capsules, couplings = ClassCapsules(
+            self.classes, self.class_dim, self.routing_rounds, squash=self.squash, name="capsules"
+        )(primary)
+        intermediates = {"primary": primary, "capsules": capsules, "couplings": couplings}
+        return ops.length(capsules), intermediates
+
+    def loss(
+        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
+    ) -> Float[Array, "batch"]:
+        return ops.margin_loss(scores, labels)
+
+
+class PlainCaps(MapCapsNet):
+    """The paper's CAPS: one convolution where FFiCAPS has several."""
+
+    def convolved(self, x: Grid) -> Grid:
+        return self.layer(x, 3, "conv")
+
+
+class FFiCAPS(MapCapsNet):
+    """Two sizes of kernel side by side, stacked with their input, then a bottleneck."""
+
+    squash: SquashChoice = "e_squash"
+
+    def convolved(self, x: Grid) -> Grid:
+        levels = [x, self.layer(x, 3, "conv_3"), self.layer(x, 5, "conv_5")]
+        return self.layer(jnp.concatenate(levels, axis=-1), 1, "bottleneck")
+
+
+class TDACaps(MapCapsNet):
+    """Feature maps under spatial attention, which looks at overlapping 3x3 pools."""
+
+    inputs: str = "features"
+
+    def convolved(self, x: Grid) -> Grid:
+        x = self.layer(x, 3, "conv")
+        activity = jnp.stack([x.mean(axis=-1), ops.length(x) / self.filters**0.5], axis=-1)
+        pooled = ops.convolve(activity, jnp.tile(jnp.eye(2) / 9, (3, 3, 1, 1)), padding="SAME")
+        return x * nn.sigmoid(Convolution(1, padding="SAME", name="attention")(pooled))

@@ -1,0 +1,102 @@
+"""Features of the samples themselves. The signal should be z-scored, as thresholds assume."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+Windows = Float[Array, "batch time channels"]
+
+_WILLISON = 0.1  # the least step that counts, in standard deviations
+_FLOOR = 1e-6  # keeps the logarithms of a flat channel finite
+_HISTOGRAM_EDGES = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)
+
+
+def hudgins(windows: Windows) -> Float[Array, "batch 4 channels"]:
+    """Mean absolute value, zero crossings, slope sign changes and waveform length, per sample.
+
+    From Hudgins et al. (1993), without thresholds.
+    """
+    slopes = jnp.diff(windows, axis=1)
+    return _means(
+        jnp.abs(windows),
+        jnp.sign(windows[:, 1:]) * jnp.sign(windows[:, :-1]) < 0,
+        jnp.sign(slopes[:, 1:]) * jnp.sign(slopes[:, :-1]) <= 0,
+        jnp.abs(slopes),
+    )
+
+
+def amplitudes(windows: Windows) -> Float[Array, "batch 5 channels"]:
+    """RMS, variance, the RMS of the steps, the log detector, and Willison's amplitude."""
+    steps = jnp.abs(jnp.diff(windows, axis=1))
+    power, slope_power, logarithm, willison = _means(
+        windows**2, steps**2, jnp.log(jnp.abs(windows) + _FLOOR), steps > _WILLISON
+    ).swapaxes(0, 1)
+    values = (power**0.5, windows.var(axis=1), slope_power**0.5, jnp.exp(logarithm), willison)
+    return jnp.stack(values, axis=1)
+
+
+def ls4(windows: Windows) -> Float[Array, "batch 4 channels"]:
+    """L-scale, maximum fractal length, mean square root and Willison's amplitude."""
+    steps = jnp.abs(jnp.diff(windows, axis=1))
+    length = jnp.log10(steps.sum(axis=1) + _FLOOR)
+    # The root of a negative sample is imaginary, so the two signs add at right angles.
+    roots = jnp.sqrt(jnp.abs(windows))
+    above, below, willison = _means(
+        jnp.where(windows > 0, roots, 0), jnp.where(windows < 0, roots, 0), steps > _WILLISON
+    ).swapaxes(0, 1)
+    return jnp.stack([_l_scale(windows), length, jnp.hypot(above, below), willison], axis=1)
+
+
+def _l_scale(windows: Windows) -> Float[Array, "batch channels"]:
+    """Half the mean distance between two samples."""
+    time = windows.shape[1]
+    ranks = (2 * jnp.arange(time) - (time - 1)) / max(time * (time - 1), 1)
+    return jnp.einsum("btc,t->bc", lax.sort(windows, dimension=1, is_stable=False), ranks)
+
+
+def tdpsd(windows: Windows) -> Float[Array, "batch 6 channels"]:
+    """Six descriptors of the power spectrum, each set against that of the signal's log power."""
+    own, of_log = (_descriptors(x) for x in (windows, jnp.log(windows**2 + _FLOOR)))
+    return -2 * own * of_log / (own**2 + of_log**2 + _FLOOR)
+
+
+def _descriptors(windows: Windows) -> Float[Array, "batch 6 channels"]:
+    """By Parseval's theorem, the spectrum's moments are the powers of the derivatives."""
+    first = jnp.diff(windows, axis=1)
+    second = jnp.diff(first, axis=1)
+    steps = max(first.shape[1], 1)
+    powers = (windows**2).sum(1), (first**2).sum(1) / steps, (second**2).sum(1) / steps
+    m0, m2, m4 = (10 * (power + _FLOOR) ** 0.05 for power in powers)
+    sparseness = m0 / jnp.sqrt(jnp.abs((m0 - m2) * (m0 - m4)) + _FLOOR)
+    length_ratio = jnp.abs(first).sum(1) / (jnp.abs(second).sum(1) + _FLOOR)
+    values = (m0, m0 - m2, m0 - m4, sparseness, m2 / jnp.sqrt(m0 * m4), length_ratio)
+    return jnp.log(jnp.abs(jnp.stack(values, axis=1)) + _FLOOR)
+
+
+def histogram(windows: Windows) -> Float[Array, "batch 6 channels"]:
+    """The share of the samples in each of six bins, from -3 to 3 standard deviations."""
+    return jnp.diff(_means(*(windows < edge for edge in _HISTOGRAM_EDGES)), axis=1)
+
+
+def piece_rms(
+    windows: Windows, pieces: int, lengths: Int[Array, "batch"] | None = None
+) -> Float[Array, "batch pieces channels"]:
+    """The RMS of pieces that start at equal intervals.
+
+    One of several lasts three quarters of a window, or to its end. With `lengths`, each window is
+    a whole movement of so many samples and then padding, and a piece ends where the next starts.
+    """
+    time = jnp.arange(windows.shape[1])[None, None]
+    total = jnp.full((1, 1, 1), windows.shape[1]) if lengths is None else lengths[:, None, None]
+    index = jnp.arange(pieces)[None, :, None]
+    start, stop = index * total // pieces, (index + 1) * total // pieces
+    if lengths is None and pieces > 1:
+        stop = start + 3 * total // 4
+    inside = (start <= time) & (time < jnp.maximum(stop, start + 1))
+    weights = inside / inside.sum(axis=-1, keepdims=True)
+    return jnp.sqrt(jnp.matmul(weights, windows**2, precision="highest"))
+
+
+def _means(*per_sample: Array) -> Float[Array, "batch values channels"]:
+    """Zero where a window is too short to have any."""
+    return jnp.stack([v.sum(axis=1) / max(v.shape[1], 1) for v in per_sample], axis=1)
