@@ -19,7 +19,15 @@ log = logging.getLogger("capsjax")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status: 2 for a user's mistake."""
-    words = sys.argv[1:] if argv is None else argv
+    status = _run(sys.argv[1:] if argv is None else argv)
+    if status and "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
+        # A usual exit would wait for the other hosts, while they waited for this one's models.
+        sys.stderr.flush()
+        os._exit(status)
+    return status
+
+
+def _run(words: Sequence[str]) -> int:
     try:
         flags = parse(words)
         if flags.command in ("train", "fit"):

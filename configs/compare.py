@@ -36,6 +36,11 @@ def get_config(arguments: str = "") -> ConfigDict:
     networks["dilated_eff_caps"] = networks["eff_caps"]
     for name, settings in (recurrent.to_dict() | networks).items():
         config.settings[name] = settings | ({"pool_ms": 0.0} if "pool_ms" in settings else {})
+    for study in ("db5_emgcaps", "fficaps_shift"):
+        featured = load_config(f"{study}:size={config.size}").settings.to_dict()
+        for name in sorted(featured.keys() - set(config.settings)):
+            config.settings[name] = default_settings(name) | featured[name]
+    config.settings.lda = default_settings("lda")
     on_grids = load_config(f"hd65_dropout:size={config.size}")
     config.settings.update({name: on_grids.settings[name].to_dict() for name in _ON_GRIDS})
     config.learning_rate_ratios = paper.learning_rate_ratios.to_dict()

@@ -53,5 +53,5 @@ def get_config(arguments: str = "") -> ConfigDict:
         config.settings.cnn_1d.update(filters=16, dense=(128, 64))
         config.settings.fcn.dense = (256, 128)
         config.settings.forest.trees = 100
-        config.train.update(steps=2000, learning_rate=5e-3, schedule="cosine", round_steps=200)
+        config.train.update(steps=1500, learning_rate=5e-3, schedule="cosine", round_steps=250)
     return config

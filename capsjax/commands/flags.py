@@ -61,6 +61,16 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument(
         "--print-config", action="store_true", help="show every field and its value, and stop"
     )
+    train.add_argument(
+        "--dry-run", action="store_true", help="show each model's size, cost and grouping, and stop"
+    )
+    hosts = train.add_argument_group("several hosts, which share the --workdir")
+    hosts.add_argument("--distributed", action="store_true", help="under Slurm or on a TPU pod")
+    hosts.add_argument(
+        "--coordinator", type=_address, metavar="HOST:PORT", help="elsewhere: host 0"
+    )
+    hosts.add_argument("--processes", type=_whole, metavar="N", help="how many hosts there are")
+    hosts.add_argument("--process", type=_whole, metavar="I", help="which this is, from 0")
 
     report = command("report", "training", "write a run's report again, or compare several runs")
     report.add_argument("runs", type=_path, nargs="+", metavar="OUT", help="finished runs' folders")
@@ -145,6 +155,13 @@ def _path(text: str) -> Path:
 
 def _label(text: str) -> int | str:
     return int(text) if text.isascii() and text.isdigit() else text
+
+
+def _address(text: str) -> str:
+    host, _, port = text.rpartition(":")
+    if not (host and isinstance(number := _label(port), int) and 0 < number < 2**16):
+        raise argparse.ArgumentTypeError(f"'{text}' is not HOST:PORT")
+    return text
 
 
 def _columns(text: str) -> tuple[int | str, ...]:

@@ -1,11 +1,22 @@
 """train and report: a study, from its config to its tables."""
 
 import logging
+import os
 from argparse import Namespace
 from pathlib import Path
 
+import jax
+from ml_collections import ConfigDict
+
 from capsjax.config import load_config, locate
-from capsjax.studies import run_study, summarise, write_report
+from capsjax.data.stored import cache_folder
+from capsjax.errors import InputError
+from capsjax.studies import plan_study, run_study, summarise, write_report
+from capsjax.training import hosts
+
+_PLAN_KEY = """\
+The grouping is groups x (devices x subjects on each). "in 40 GB" is how many subjects would train
+at once on one such accelerator, going by XLA's analysis for this machine's {platform}."""
 
 log = logging.getLogger(__name__)
 
@@ -15,8 +26,15 @@ def train(flags: Namespace) -> None:
     if flags.print_config:
         print(config.to_json(indent=2))
         return
+    _keep_compiled_programs(cache_folder(config.data.cache) / "compiled")
+    if flags.dry_run:
+        print(_plan(config))
+        return
+    _join_hosts(flags)
     workdir = flags.workdir or Path("runs", locate(flags.config)[0].stem)
     results = run_study(config, workdir)
+    if not hosts.is_leader():
+        return
     log.info("Each subject's results are in %s.", workdir / "results.csv")
     if config.report:
         log.info("The report is %s.", workdir / "report.html")
@@ -25,3 +43,34 @@ def train(flags: Namespace) -> None:
 
 def report(flags: Namespace) -> None:
     print(write_report(flags.runs, flags.out))
+
+
+def _plan(config: ConfigDict) -> str:
+    if (plan := plan_study(config)).empty:
+        return "This config trains no network, so it has no steps to cost."
+    formats = {"parameters": "{:,}".format}
+    table = plan.to_string(index=False, formatters=formats, float_format=_three_figures)
+    return f"{table}\n\n{_PLAN_KEY.format(platform=jax.default_backend().upper())}"
+
+
+def _three_figures(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _keep_compiled_programs(folder: Path) -> None:
+    """A resumed or repeated run then skips compiling. The least used go once there are 2 GB."""
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", os.fspath(folder))
+        jax.config.update("jax_compilation_cache_max_size", 2 * 10**9)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def _join_hosts(flags: Namespace) -> None:
+    given = (flags.coordinator, flags.processes, flags.process)
+    if given != (None,) * 3 and (None in given or flags.process >= flags.processes):
+        raise InputError(
+            "Several hosts need all of --coordinator, --processes and --process, which counts from"
+            " 0 and is below --processes."
+        )
+    if flags.distributed or flags.coordinator:
+        hosts.join(*given)

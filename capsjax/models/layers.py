@@ -33,7 +33,7 @@ class Convolution(nn.Module):
         shape = (*self.kernel_size, x.shape[-1], self.features)
         kernel = self.param("kernel", nn.initializers.glorot_uniform(), shape)
         bias = self.param("bias", nn.initializers.zeros, (self.features,))
-        y = ops.convolve(x, kernel, self.stride, self.dilation, self.padding)
+        y = ops.convolve(x, kernel.astype(x.dtype), self.stride, self.dilation, self.padding)
         return y + jnp.broadcast_to(bias, y.shape)
 
 
@@ -76,7 +76,8 @@ class ClassCapsules(nn.Module):
         # length near a half of an input's at any size: neither vanishing nor saturated.
         scale = 0.5 * self.classes / math.sqrt(inputs * self.dim)
         shape = (self.classes, inputs, input_dim, self.dim)
-        weights = self.param("weights", nn.initializers.normal(scale), shape)
+        draw = nn.initializers.normal(scale)
+        weights = self.param("weights", lambda key: draw(key, shape).transpose(0, 3, 2, 1))
         if self.routing == "attention":
             prior = self.param("prior", nn.initializers.zeros, (self.classes, inputs))
             return ops.attention_routing(capsules, weights, prior, squash)

@@ -1,12 +1,12 @@
 """Convolution over any number of axes, channels last, with a fast path for CPUs.
 
 XLA's CPU gradient of a convolution with respect to its kernel is slow, and far slower inside a
-loop or under `vmap`. Written as one matrix product, both gradients are matrix products too.
+loop or under `vmap`. Written as matrix products, both gradients are matrix products too.
 """
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +16,18 @@ from jaxtyping import Array, Float
 Input = Float[Array, "batch *space features_in"]
 Kernel = Float[Array, "*taps features_in features_out"]
 Output = Float[Array, "batch *out_space features_out"]
+
+_WIDE = 64  # features from which a layer waits for arithmetic, and no longer for memory
+
+
+class _Axis(NamedTuple):
+    """Along one axis, output i of kernel tap `taps[k]` reads input `offsets[k] + i * stride`."""
+
+    position: int
+    outputs: int
+    stride: int
+    taps: list[int]
+    offsets: list[int]
 
 
 def convolve(
@@ -49,35 +61,87 @@ def native_convolve(
 def matmul_convolve(
     x: Input, kernel: Kernel, strides: Sequence[int], dilations: Sequence[int], padding: str
 ) -> Output:
+    axes = _plan_axes(x.shape[1:-1], kernel.shape[:-2], strides, dilations, padding)
+    kernel = kernel[tuple(slice(axis.taps[0], axis.taps[-1] + 1) for axis in axes)]
+    first, *others = axes
+    if min(kernel.shape[-2:]) < _WIDE:
+        return _one_product(x, kernel, axes)
+    if len(first.taps) == 3 and first.stride == 1 and _unpaired(first) <= first.outputs / 6:
+        return _winograd(x, kernel, first, others)
+    stacked = lax.collapse(jnp.moveaxis(kernel, 0, -3), -3, -1)
+    return _product_per_tap(_patches(x, [first]), stacked, others)
+
+
+def _one_product(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
     """Shifts along the first axis before the product, and along the others after it.
 
     A 3x3 kernel then moves three copies of the input and three of the output through memory,
     where a matrix of whole patches would be nine copies of the input.
     """
-    axes = _plan_axes(x.shape[1:-1], kernel.shape[:-2], strides, dilations, padding)
-    for axis in axes:
-        kernel = jnp.take(kernel, jnp.array(axis.taps), axis=axis.position - 1, mode="clip")
     features_in, features_out = kernel.shape[-2:]
-    # With few input features, whole patches are smaller than the copies of the output.
-    count = len(axes) if 4 * features_in <= features_out else 1
-    before, after = axes[:count], axes[count:]
-
-    patches = jnp.concatenate([_shift(x, before, shift) for shift in _shifts(before)], axis=-1)
-    weights = jnp.moveaxis(kernel, -2, count).reshape(patches.shape[-1], -1)
-    products = patches.reshape(-1, patches.shape[-1]) @ weights
-    parts = jnp.split(products.reshape(*patches.shape[:-1], -1), len(_shifts(after)), axis=-1)
-    shifted = (_shift(part, after, s) for part, s in zip(parts, _shifts(after), strict=True))
-    return functools.reduce(jnp.add, shifted)
+    # With few input features, whole patches are smaller than the copies of the output. With a
+    # stride, most of those copies would be thrown away.
+    count = len(axes) if 4 * features_in <= features_out or axes[-1].stride > 1 else 1
+    patches, after = _patches(x, axes[:count]), axes[count:]
+    products = _product(patches, jnp.moveaxis(kernel, -2, count).reshape(patches.shape[-1], -1))
+    parts = jnp.split(products, len(_shifts(after)), axis=-1)
+    return _add(_shift(part, after, s) for part, s in zip(parts, _shifts(after), strict=True))
 
 
-class _Axis(NamedTuple):
-    """Along one axis, output i of kernel tap `taps[k]` reads input `offsets[k] + i * stride`."""
+def _product_per_tap(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
+    """Each tap multiplies only the real inputs that it reads, and none of the padding."""
+    parts = []
+    for offsets, weights in zip(_shifts(axes), lax.collapse(kernel, 0, -2), strict=True):
+        read, edges = x, [(0, 0)] * x.ndim
+        for axis, offset in zip(axes, offsets, strict=True):
+            places = range(offset, offset + axis.outputs * axis.stride, axis.stride)
+            real = [i for i, at in enumerate(places) if 0 <= at < x.shape[axis.position]] or [0]
+            read = _shift(read, [axis._replace(outputs=len(real))], [places[real[0]]])
+            edges[axis.position] = (real[0], axis.outputs - 1 - real[-1])
+        parts.append(jnp.pad(_product(read, weights), edges))
+    return _add(parts)
 
-    position: int
-    outputs: int
-    stride: int
-    taps: list[int]
-    offsets: list[int]
+
+def _winograd(x: Array, kernel: Array, first: _Axis, others: Sequence[_Axis]) -> Array:
+    """Two outputs of three taps from four products, not six (Winograd's F(2, 3)).
+
+    The two lie one dilation apart along the first axis, so that they share inputs.
+    """
+    dilation = first.offsets[1] - first.offsets[0]
+    whole = first._replace(outputs=first.outputs + _unpaired(first))
+
+    def of_each_pair(place: int) -> Array:
+        shifted = _shift(x, [whole], [first.offsets[0] + place * dilation])
+        return shifted.reshape(len(x), -1, 2, dilation, *x.shape[2:])[:, :, 0]
+
+    (x0, x1, x2, x3), (k0, k1, k2) = map(of_each_pair, range(4)), kernel
+    factors = (
+        (x0 - x2, k0),
+        (x1 + x2, (k0 + k1 + k2) / 2),
+        (x2 - x1, (k0 - k1 + k2) / 2),
+        (x1 - x3, k2),
+    )
+    later = [axis._replace(position=axis.position + 1) for axis in others]
+    m0, m1, m2, m3 = (_product_per_tap(*pair, later) for pair in factors)
+    outputs = jnp.stack([m0 + m1 + m2, m1 - m2 - m3], axis=2)
+    return lax.collapse(outputs, 1, 4)[:, : first.outputs]
+
+
+def _unpaired(axis: _Axis) -> int:
+    """Outputs past the end that would be computed only to make up pairs."""
+    return -axis.outputs % (2 * (axis.offsets[1] - axis.offsets[0]))
+
+
+def _patches(x: Array, axes: Sequence[_Axis]) -> Array:
+    return jnp.concatenate([_shift(x, axes, shift) for shift in _shifts(axes)], axis=-1)
+
+
+def _product(x: Array, weights: Array) -> Array:
+    return (x.reshape(-1, len(weights)) @ weights).reshape(*x.shape[:-1], -1)
+
+
+def _add(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
 
 
 def _plan_axes(
@@ -114,4 +178,4 @@ def _shift(x: Array, axes: Sequence[_Axis], offsets: Sequence[int]) -> Array:
         edges[axis.position] = (-offset, end - x.shape[axis.position], 0)  # negative padding crops
         strides[axis.position] = axis.stride
     x = lax.pad(x, jnp.zeros((), x.dtype), edges)
-    return x[tuple(slice(None, None, stride) for stride in strides)]
+    return lax.slice(x, (0,) * x.ndim, x.shape, strides)

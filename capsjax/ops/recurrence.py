@@ -1,12 +1,14 @@
 """The LSTM, and the temporal dilation of Sun et al. (2021). Time is the leading axis."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-Gates = Float[Array, "time batch gates"]  # input, forget, candidate and output, side by side
-Recurrent = Float[Array, "units gates"]
+Inputs = Float[Array, "time batch features"]
+Weights = Float[Array, "units_and_features gates"]  # input, forget, candidate and output gates
 Hidden = Float[Array, "time batch units"]
 
 
@@ -17,16 +19,19 @@ def dilate(sequence: Float[Array, "time *rest"], order: int) -> Float[Array, "ke
 
 
 def lstm(
-    inputs: Float[Array, "time batch features"],
+    inputs: Inputs,
     kernel: Float[Array, "features gates"],
-    recurrent: Recurrent,
+    recurrent: Float[Array, "units gates"],
     bias: Float[Array, "gates"],
 ) -> Hidden:
-    """Every step's output, from a state of zeros. The inputs are projected before the loop."""
+    """Every step's output, from a state of zeros. A step is one matrix product.
+
+    The products are in the precision of the inputs, and all else in that of the weights.
+    """
     # sigmoid(x) = (1 + tanh(x / 2)) / 2, so with halved weights one tanh serves all four gates.
     halves = jnp.repeat(jnp.array([0.5, 0.5, 1.0, 0.5], kernel.dtype), len(recurrent))[None]
-    projected = inputs.reshape(-1, len(kernel)) @ (kernel * halves) + bias[None] * halves
-    return _recur(projected.reshape(*inputs.shape[:2], -1), recurrent * halves)
+    with_one = jnp.pad(inputs, [(0, 0), (0, 0), (0, 1)], constant_values=1)
+    return _recur(with_one, jnp.vstack([recurrent, kernel, bias]) * halves)
 
 
 def _gates(tanhs: Array) -> tuple[Array, Array, Array, Array]:
@@ -34,27 +39,29 @@ def _gates(tanhs: Array) -> tuple[Array, Array, Array, Array]:
     return (1 + write) / 2, (1 + keep) / 2, candidate, (1 + show) / 2
 
 
-def _forward(projected: Gates, recurrent: Recurrent) -> tuple[Hidden, tuple]:
+def _forward(inputs: Inputs, weights: Weights) -> tuple[Hidden, tuple]:
     def step(state: tuple[Array, Array], arriving: Array) -> tuple[tuple[Array, Array], tuple]:
         hidden, previous = state
-        tanhs = jnp.tanh(arriving + hidden @ recurrent)
+        joined = jnp.hstack([hidden.astype(inputs.dtype), arriving])
+        tanhs = jnp.tanh(jnp.dot(joined, factor, preferred_element_type=weights.dtype))
         write, keep, candidate, show = _gates(tanhs)
         cell = keep * previous + write * candidate
         hidden = show * jnp.tanh(cell)
-        return (hidden, cell), (hidden, previous, tanhs)
+        return (hidden, cell), (hidden, (joined, previous, tanhs))
 
-    zeros = jnp.zeros((projected.shape[1], len(recurrent)), projected.dtype)
-    (_, last), (hidden, previous, tanhs) = lax.scan(step, (zeros, zeros), projected)
-    return hidden, (recurrent, hidden, previous, last, tanhs)
+    factor = weights.astype(inputs.dtype)
+    zeros = jnp.zeros((inputs.shape[1], weights.shape[1] // 4), weights.dtype)
+    (_, last), (hidden, steps) = lax.scan(step, (zeros, zeros), inputs)
+    return hidden, (factor, last, steps)
 
 
-def _backward(saved: tuple, d_outputs: Hidden) -> tuple[Gates, Recurrent]:
-    """Backpropagation through time, with the weights' gradient as one product after the loop."""
-    recurrent, hidden, previous, last, tanhs = saved
-    transposed = recurrent.T
+def _backward(saved: tuple, d_outputs: Hidden) -> tuple[Inputs, Weights]:
+    """Backpropagation through time. The gates' gradients are used at once, and never stored."""
+    weights, last, steps = saved
+    transposed, dot = weights.T, functools.partial(jnp.dot, preferred_element_type=last.dtype)
 
     def step(carry: tuple, at: tuple) -> tuple[tuple, Array]:
-        (d_hidden, d_cell, cell), (d_output, previous, tanhs) = carry, at
+        (d_hidden, d_cell, cell, d_weights), (d_output, (joined, previous, tanhs)) = carry, at
         write, keep, candidate, show = _gates(tanhs)
         d_hidden, squashed = d_hidden + d_output, jnp.tanh(cell)
         d_cell = d_cell + d_hidden * show * (1 - squashed**2)
@@ -64,17 +71,19 @@ def _backward(saved: tuple, d_outputs: Hidden) -> tuple[Gates, Recurrent]:
             d_cell * write,
             d_hidden * squashed / 2,
         )
-        d_gates = jnp.concatenate(d_tanhs, axis=-1) * (1 - tanhs**2)
-        return (d_gates @ transposed, d_cell * keep, previous), d_gates
+        d_gates = (jnp.hstack(d_tanhs) * (1 - tanhs**2)).astype(weights.dtype)
+        d_hidden, d_input = jnp.split(dot(d_gates, transposed), [last.shape[1]], axis=1)
+        return (d_hidden, d_cell * keep, previous, d_weights + dot(joined.T, d_gates)), d_input
 
     zeros = jnp.zeros_like(last)
-    _, d_gates = lax.scan(step, (zeros, zeros, last), (d_outputs, previous, tanhs), reverse=True)
-    return d_gates, jnp.einsum("tbu,tbg->ug", hidden[:-1], d_gates[1:])
+    start = (zeros, zeros, last, jnp.zeros(weights.shape, last.dtype))
+    (*_, d_weights), d_inputs = lax.scan(step, start, (d_outputs, steps), reverse=True)
+    return d_inputs.astype(weights.dtype), d_weights
 
 
 @jax.custom_vjp
-def _recur(projected: Gates, recurrent: Recurrent) -> Hidden:
-    return _forward(projected, recurrent)[0]
+def _recur(inputs: Inputs, weights: Weights) -> Hidden:
+    return _forward(inputs, weights)[0]
 
 
 _recur.defvjp(_forward, _backward)

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -15,7 +14,7 @@ def feature_maps(
     """sigmoid(alpha (f fᵀ)^beta), where f is a 1 and then the features, none taken below 0."""
     roots = jnp.maximum(features, 0) ** _POWER
     roots = jnp.pad(roots, [(0, 0), (1, 0), (0, 0)], constant_values=1)
-    return jax.nn.sigmoid(_GAIN * roots[:, :, None] * roots[:, None, :])
+    return (1 + jnp.tanh(_GAIN / 2 * roots[:, :, None] * roots[:, None, :])) / 2
 
 
 def fold_shape(samples: int) -> tuple[int, int]:

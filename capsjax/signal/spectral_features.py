@@ -28,8 +28,10 @@ def spectral_shape(
     hz = spacing * jnp.arange(bins)[None, :, None]
     mean = (shares * hz).sum(axis=1)
     spread = jnp.sqrt((shares * (hz - mean[:, None]) ** 2).sum(axis=1))
-    median = spacing * (shares.cumsum(axis=1) >= 0.5).argmax(axis=1)
-    peak = spacing * power.argmax(axis=1)
+    # On a CPU, `cumsum` and `argmax` would cost more than the transform.
+    below = jnp.matmul(jnp.tri(bins), shares, precision="highest")
+    median = spacing * ((below < 0.5) & (below[:, -1:] > 0.5)).sum(axis=1)
+    peak = jnp.where(power == power.max(axis=1, keepdims=True), hz, rate / 2).min(axis=1)
     return jnp.stack([mean, median, peak, spread, spectrum.mean(axis=1)], axis=1)
 
 

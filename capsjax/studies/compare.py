@@ -53,9 +53,8 @@ def run(config: ConfigDict, workdir: Workdir) -> list[Entry]:
         Entrant(name, settings_of(config, name), config, windowing, section)
         for name, section in sections.items()
     ]
-    example = windowing.fit(subjects[0].train[:1])(subjects[0].train[:1])
     for entrant in entrants:
-        announce(workdir, entrant, example, len(jobs) * entrant.steps())
+        announce(workdir, entrant, subjects[0], len(jobs))
     workdir.claim(fingerprints(subjects))
 
     entries = []

@@ -47,11 +47,10 @@ def run(config: ConfigDict, workdir: Workdir) -> list[Entry]:
         entrants[entrant] = window_ms
 
     jobs = [(trial, subject) for trial in trials for subject in subjects]
-    example = windowing.fit(subjects[0].train[:1])(subjects[0].train[:1])
-    sizes = {entrant: _sizes(entrant, example) for entrant in entrants}
+    sizes = {entrant: _sizes(entrant, entrant.example(subjects[0].train)) for entrant in entrants}
     for entrant, window_ms in entrants.items():
         if window_ms == config.preprocess.window_ms:
-            announce(workdir, entrant, example, len(jobs) * entrant.steps())
+            announce(workdir, entrant, subjects[0], len(jobs))
     workdir.claim(fingerprints(subjects))
 
     entries = []

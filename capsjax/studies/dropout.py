@@ -6,6 +6,7 @@ Every model trains under each regime of augmentation, and meets the same unseen 
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ from capsjax.studies.scores import Entry, score
 from capsjax.studies.subjects import Subject, fingerprints, load_subjects
 from capsjax.studies.sweep import Point
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Member, Monitor, Resources
+from capsjax.training import Member, Monitor, Resources, hosts
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.probes import Prober
 
@@ -48,7 +49,7 @@ def run(config: ConfigDict, workdir: Workdir) -> list[Entry]:
     subjects, windowing = load_subjects(config, functools.partial(_on_grids, config))
     plan = Plan.of(config, windowing.grids)
     windowing = dataclasses.replace(windowing, grids=plan.layout.grids)
-    example = windowing.fit(subjects[0].train[:1])(subjects[0].train[:1]).of_channels(plan.centre)
+    centre = operator.methodcaller("of_channels", plan.centre)
     jobs = {}
     for name, section in sections.items():
         entrant = Entrant(name, settings_of(config, name), config, windowing, section)
@@ -56,7 +57,7 @@ def run(config: ConfigDict, workdir: Workdir) -> list[Entry]:
             entrant.divide(subject.train)
         regimes = dict.fromkeys(config.regimes if section == "train" else [UNAUGMENTED])
         jobs[entrant] = [Job(t, r, s) for t in trials for r in regimes for s in subjects]
-        announce(workdir, entrant, example, len(jobs[entrant]) * entrant.steps())
+        announce(workdir, entrant, subjects[0], len(jobs[entrant]), view=centre)
     workdir.claim(fingerprints(subjects))
     workdir.write_table("masks.csv", plan.table())
 
@@ -132,7 +133,12 @@ def _evaluate(
         scorer = functools.partial(prober.scores, outcome.variables, test)
         entries = {Condition(): score(outcome, entrant.windowing, job.subject.test)}
         entries |= probed_entries(
-            checkpoints, outcome.member.name, test, probes, None if outcome.diverged else scorer
+            checkpoints,
+            outcome.member.name,
+            test,
+            probes,
+            None if outcome.diverged else scorer,
+            outcome.elsewhere,
         )
         scored[job] = _labelled(entries, entrant.name, job)
     return [entry for job in jobs for entry in scored[job]]
@@ -153,6 +159,7 @@ def _refit(entrant: Entrant, job: Job, plan: Plan, workdir: Workdir) -> list[Ent
         sides["test"],
         probes,
         scorer if np.isfinite(train.signal).all() else None,
+        elsewhere=not hosts.is_leader(),
     )
     return _labelled(entries, entrant.name, job._replace(regime=REFIT))
 

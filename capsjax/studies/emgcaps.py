@@ -59,13 +59,12 @@ def run(config: ConfigDict, workdir: Workdir) -> list[Entry]:
     protocols = _folds(config, subjects)
     for fold in protocols:
         fold.for_tuning()
-    example = windowing.fit(subjects[0].train[:1])(subjects[0].train[:1])
-    steps = dict.fromkeys(config.models, 0)
-    for cell in cells:
-        fits = len(trials) * len(protocols) * (len(_choices(config, cell.model)) + 1)
-        steps[cell.model] += fits * config.train.steps
-    for cell in cells[: len(steps)]:
-        announce(workdir, _entrant(config, windowing, cell), example, steps[cell.model])
+    fits = {m: len(trials) * len(protocols) * (len(_choices(config, m)) + 1) for m in config.models}
+    steps = {m: fits[m] * config.train.steps * len(cells) // len(fits) for m in fits}
+    shown = [cell for cell in cells if cell.features == "multirms"] or cells
+    for cell in shown[: len(fits)]:
+        entrant = _entrant(config, windowing, cell)
+        announce(workdir, entrant, protocols[0], fits[cell.model], steps[cell.model])
     workdir.claim(fingerprints(subjects))
     write_components(workdir, windowing, protocols[0].train)
 

@@ -17,7 +17,17 @@ from capsjax.models.registry import build_any
 from capsjax.studies.sweep import Point
 from capsjax.studies.windowing import Windowing
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Cohort, Member, Monitor, Outcome, Recipe, Resources, Windows, cost
+from capsjax.training import (
+    Cohort,
+    Member,
+    Monitor,
+    Outcome,
+    Recipe,
+    Resources,
+    Windows,
+    cost,
+    hosts,
+)
 from capsjax.training.estimators import EstimatorCohort
 
 Job = TypeVar("Job")
@@ -49,7 +59,10 @@ class Entrant:
         self.recipe = None
         if isinstance(self.model, Classifier):
             shared = {f.name for f in dataclasses.fields(Recipe)}.intersection(self.train.keys())
-            self.recipe = Recipe(self.model, windowing.window, **{f: self.train[f] for f in shared})
+            fields = {field: self.train[field] for field in shared} | {
+                "precision": config.precision
+            }
+            self.recipe = Recipe(self.model, windowing.window, **fields)
 
     def trainer(
         self, workdir: Workdir, monitor: Monitor, tuned_layers: tuple[str, ...] | None = None
@@ -59,6 +72,10 @@ class Entrant:
         assert self.recipe is not None
         recipe = dataclasses.replace(self.recipe, tuned_layers=tuned_layers)
         return Cohort(recipe, Resources(**self.config.resources), workdir.checkpoints, monitor)
+
+    def example(self, train: Sequence[Segment]) -> Windows:
+        """A few windows, for their shape."""
+        return self.windowing.fit(train[:1])(train[:1])
 
     def parameters(self, example: Windows) -> dict[str, Any]:
         """The shapes of what it trains. Tracing them finds any fault in its settings."""
@@ -114,7 +131,14 @@ def require_positive(trials: Sequence[Point], *fields: str) -> None:
 def train_jobs(
     trainer: Trainer, jobs: Mapping[str, Job], member: Callable[[str, Job], Member]
 ) -> Iterator[tuple[Job, Outcome]]:
-    """Trains a member for each named job. Members are made as needed, so few are held at once."""
-    members = (member(name, job) for name, job in jobs.items())
-    for outcome in trainer.train(members, len(jobs)):
+    """Trains a member for each named job. Members are made as needed, so few are held at once.
+
+    A host trains its own share before it waits for any other's, so no two wait for each other.
+    """
+    own = hosts.own_share(list(jobs))
+    for outcome in trainer.train((member(name, jobs[name]) for name in own), len(own)):
         yield jobs[outcome.member.name], outcome
+    for name in sorted(jobs.keys() - set(own)):
+        trainer.checkpoints.await_final(name)
+        (outcome,) = trainer.train([member(name, jobs[name])])
+        yield jobs[name], dataclasses.replace(outcome, elsewhere=True)

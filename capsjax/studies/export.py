@@ -19,7 +19,9 @@ def export_decoder(
     """
     path = workdir.path / "decoders" / name / f"subject_{train[0].subject}"
     member, recipe, windowing = outcome.member, entrant.recipe, entrant.windowing
-    if not entrant.config.export or recipe is None or outcome.diverged or path.exists():
+    if not entrant.config.export or recipe is None or outcome.diverged or outcome.elsewhere:
+        return
+    if path.exists():
         return
     training = Training(
         member.steps,

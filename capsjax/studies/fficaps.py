@@ -53,7 +53,6 @@ def run(config: ConfigDict, workdir: Workdir) -> list[Entry]:
     trials, variants = sweep.trials(config), _variants(config)
     _check(config, trials)
     subjects, windowing = load_subjects(config)
-    example = windowing.fit(subjects[0].train[:1])(subjects[0].train[:1])
     parts, entrants, jobs = _folds(config, subjects), {}, {}
     for variant in variants:
         squash = {"squash": variant.squash} if variant.squash else {}
@@ -65,7 +64,7 @@ def run(config: ConfigDict, workdir: Workdir) -> list[Entry]:
     for variant in variants:
         if variant.compared:
             fits = sum(len(jobs[other]) for other in variants if other.model == variant.model)
-            announce(workdir, entrants[variant], example, fits * config.train.steps)
+            announce(workdir, entrants[variant], parts[0], fits)
     workdir.claim(fingerprints(subjects))
     if squashes := [*dict.fromkeys(variant.squash for variant in variants if variant.squash)]:
         workdir.write_table("squashes.csv", pd.concat(map(_curve, squashes)))
@@ -115,15 +114,16 @@ def _seconds(entrant: Entrant, outcome: Outcome, workdir: Workdir) -> np.ndarray
     """To train, and to decide on one window from its samples. A rerun finds the same figures."""
     if not isinstance(entrant.model, Classifier) or outcome.diverged:
         return np.full(2, np.nan) if outcome.seconds is None else outcome.seconds
-    checkpoints, name = Checkpoints(workdir.checkpoints), f"{outcome.member.name}_timed"
-    if not (final := checkpoints.load_final(name)):
+
+    def measure() -> dict[str, np.ndarray]:
         window = jnp.asarray(outcome.member.train.signal[None, : entrant.windowing.window])
         decide = functools.partial(step.score, entrant.model, jax.device_put(outcome.variables))
         pace = pd.Series([row["step_seconds"] for row in outcome.curve.rows]).dropna().median()
         deciding = cost.median_seconds(lambda: decide(window), runs=20)
-        final = {"seconds": np.array([outcome.steps * pace, deciding])}
-        checkpoints.save_final(name, final)
-    return final["seconds"]
+        return {"seconds": np.array([outcome.steps * pace, deciding])}
+
+    checkpoints, name = Checkpoints(workdir.checkpoints), f"times/{outcome.member.name}"
+    return checkpoints.remembered(name, measure, outcome.elsewhere)["seconds"]
 
 
 def _curve(name: str) -> pd.DataFrame:

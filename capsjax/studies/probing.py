@@ -25,22 +25,26 @@ def probed_entries(
     test: Windows,
     probes: Mapping[Condition, Sequence[Probe]],
     scorer: Callable[[Sequence[Probe]], Iterable[Scores]] | None,
+    elsewhere: bool,
 ) -> dict[Condition, Entry]:
     """The mean over each condition's masks. A model that diverged has no `scorer`.
 
     Probing costs about as much as training, so its figures are checkpointed too.
     """
     flat = [probe for own in probes.values() for probe in own]
-    if scorer is None:
-        figures = pd.DataFrame({"windows": [len(probe.rows(test)) for probe in flat]})
-    elif saved := checkpoints.load_final(f"probes/{name}"):
-        figures = pd.DataFrame(saved)
-    else:
+
+    def measure() -> dict[str, np.ndarray]:
+        assert scorer is not None
         figures = pd.DataFrame(
             accuracy_row(decide(scores), np.asarray(test.labels)[probe.rows(test)])
             for probe, scores in zip(flat, scorer(flat), strict=True)
         )
-        checkpoints.save_final(f"probes/{name}", {f: figures[f].to_numpy() for f in _FIGURES})
+        return {name: figures[name].to_numpy() for name in _FIGURES}
+
+    if scorer is None:
+        figures = pd.DataFrame({"windows": [len(probe.rows(test)) for probe in flat]})
+    else:
+        figures = pd.DataFrame(checkpoints.remembered(f"probes/{name}", measure, elsewhere))
     entries, figures = {}, figures.reindex(columns=_FIGURES)
     for condition, own in probes.items():
         rows, figures = figures[: len(own)], figures[len(own) :]

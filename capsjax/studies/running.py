@@ -1,5 +1,6 @@
 """What running any study involves: its folder, its sweep, its tables and its report."""
 
+import contextlib
 import logging
 import os
 from pathlib import Path
@@ -10,11 +11,12 @@ from ml_collections import ConfigDict
 from capsjax.analysis.runs import describe
 from capsjax.errors import look_up
 from capsjax.studies import sweep
-from capsjax.studies.announce import warn_of_size
+from capsjax.studies.announce import Announced, DryRun, warn_of_size
 from capsjax.studies.registry import STUDIES
 from capsjax.studies.reports import write_report
 from capsjax.studies.scores import Entry, tabulate
 from capsjax.studies.workdir import Workdir, open_workdir
+from capsjax.training import hosts
 
 log = logging.getLogger(__name__)
 
@@ -36,9 +38,20 @@ def run_study(config: ConfigDict, workdir: str | os.PathLike[str]) -> pd.DataFra
         tables = tabulate(entries, sweep.column_names(sweep.sweep_axes(config.to_dict()), taken))
         for name, table in reversed(tables.items()):  # results.csv last: it marks a finished run
             folder.write_table(f"{name}.csv", table)
-        if config.report:
+        if config.report and hosts.is_leader():
             write_report([folder.path])
     return tables["results"]
+
+
+def plan_study(config: ConfigDict) -> pd.DataFrame:
+    """What each network would cost, and how it would be grouped. It trains and writes nothing."""
+    run, rows = look_up("study", config.study, STUDIES).run, []
+    for cell in sweep.cells(config):
+        dry_run = DryRun(Path(), {}, None)
+        with contextlib.suppress(Announced):
+            run(cell.config, dry_run)
+        rows += [{**cell.values, **row} for row in dry_run.rows]
+    return pd.DataFrame(rows)
 
 
 def summarise(config: ConfigDict, results: pd.DataFrame) -> str:

@@ -72,11 +72,13 @@ def run(config: ConfigDict, workdir: Workdir) -> list[Entry]:
         if name != main.name
     }
     count = _source_count(ratios.sources, len(subjects))
-    example = _rehearse(main, subjects, shares)
+    _rehearse(main, subjects, shares)
     steps = {main: _main_steps(main, shares, len(subjects), count)}
     steps |= {e: (len(subjects) - count) * len(own) * e.steps() for e, own in others.items()}
     for entrant, own_steps in steps.items():
-        announce(workdir, entrant, example, len(trials) * own_steps)
+        announce(
+            workdir, entrant, subjects[0], len(trials) * len(subjects), len(trials) * own_steps
+        )
     workdir.claim(fingerprints(subjects))
     if config.get("accelerometer"):
         write_motion(config, workdir)
@@ -120,16 +122,14 @@ def _check(config: ConfigDict, trials: Sequence[Point]) -> None:
     require_positive(trials, "train.steps", "train.learning_rate", "transfer.sources", *stages)
 
 
-def _rehearse(main: Entrant, subjects: Sequence[Subject], shares: Sequence[Share]) -> Windows:
-    """Refuses now what would fail hours in. Returns some windows, for their shape."""
+def _rehearse(main: Entrant, subjects: Sequence[Subject], shares: Sequence[Share]) -> None:
+    """Refuses now what would fail hours in."""
     for subject in subjects:
         for share in shares:
             main.divide(share.of(subject, main.windowing))
-    example = main.windowing.fit(subjects[0].train)(subjects[0].train)
-    layers = main.parameters(example)
+    layers = main.parameters(main.example(subjects[0].train))
     for name in main.config.transfer.tuned_layers:
         look_up("layer to tune named", name, layers)
-    return example
 
 
 def _shares(segmentation: ConfigDict) -> list[Share]:

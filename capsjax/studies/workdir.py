@@ -18,6 +18,7 @@ import capsjax
 from capsjax.analysis.tables import as_text
 from capsjax.errors import InputError, listing
 from capsjax.studies.sweep import FREE_TO_CHANGE, flat_fields, sweep_axes
+from capsjax.training import hosts
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy")
@@ -55,26 +56,31 @@ class Workdir:
             "config": self.config,
             "versions": {"capsjax": capsjax.__version__, "python": platform.python_version()}
             | versions,
-            "devices": [device.device_kind for device in jax.local_devices()],
+            "devices": [device.device_kind for device in jax.devices()],
         }
         config = record["config"] | {"sweep": self.config["sweep"]}  # which may have grown
         record = record | {"config": config, "data": dict(fingerprints) or before}
-        self.write_text("config.json", json.dumps(record, indent=2) + "\n")
+        # By every host, so that none finds another's checkpoints here without a record.
+        self._replace("config.json", json.dumps(record, indent=2) + "\n")
 
     def write_text(self, name: str, text: str) -> None:
-        partial = self.path / f".{name}.partial"
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(self.path / name)
+        if hosts.is_leader():
+            self._replace(name, text)
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
         self.write_text(name, table.map(as_text).to_csv(index=False, lineterminator="\n"))
+
+    def _replace(self, name: str, text: str) -> None:
+        partial = self.path / f".{name}.partial{hosts.own_suffix()}"
+        partial.write_text(text, encoding="utf-8")
+        partial.replace(self.path / name)
 
 
 @contextlib.contextmanager
 def open_workdir(path: Path, config: ConfigDict) -> Iterator[Workdir]:
     """Holds the folder against other processes, having refused it if it is another config's."""
     path = path.expanduser()
-    lock = filelock.FileLock(path / ".lock")
+    lock = filelock.FileLock(path / f".lock{hosts.own_suffix()}")
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)

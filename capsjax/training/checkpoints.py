@@ -7,15 +7,20 @@ per group, a run resumes under any grouping and on any number of devices.
 import functools
 import re
 import shutil
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from flax import serialization, traverse_util
 
 from capsjax.errors import InputError
 from capsjax.training.curves import Curve
 from capsjax.training.step import State
+
+_POLL_SECONDS = 0.5
 
 
 class Checkpoints:
@@ -44,12 +49,31 @@ class Checkpoints:
     def load_final(self, name: str) -> dict[str, Any] | None:
         return next((self._load(path) for path in self._saved(name) if path.name == "final"), None)
 
+    def await_final(self, name: str) -> None:
+        """Returns once another host has saved it."""
+        while not any(path.name == "final" for path in self._saved(name)):
+            time.sleep(_POLL_SECONDS)
+
+    def remembered(
+        self, name: str, compute: Callable[[], dict[str, Any]], elsewhere: bool
+    ) -> dict[str, Any]:
+        """Arrays that are computed once: by an earlier run, by a host `elsewhere`, or else now."""
+        if elsewhere:
+            self.await_final(name)
+        if not (final := self.load_final(name)):
+            self.save_final(name, final := compute())
+        return final
+
     @functools.cached_property
     def _orbax(self) -> Any:
         import orbax.checkpoint as ocp  # slow to import, and a decoder never needs it
 
+        # Left to itself, Orbax would wait for every other host to save the same thing.
+        host = jax.process_index()
+        alone = ocp.options.MultiprocessingOptions(primary_host=host, active_processes={host})
+        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
         # The synchronous kind: the older checkpoint is deleted as soon as `save` returns.
-        return ocp.Checkpointer(ocp.PyTreeCheckpointHandler())
+        return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
     def _saved(self, name: str) -> list[Path]:
         if self._folder is None or not (self._folder / name).is_dir():

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from capsjax.models.featured import FeatureNetwork
 from capsjax.training import cost, encoding, step
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.curves import Curve, Pace
-from capsjax.training.devices import Grid, Resources, plan_grid
+from capsjax.training.devices import Grid, Resources, free_bytes, plan_grid
 from capsjax.training.members import Final, Member, Outcome
 from capsjax.training.monitor import Monitor
 from capsjax.training.step import Recipe, State, Variables
@@ -30,6 +30,14 @@ _SECONDS_PER_CALL = 2.0  # how often the devices hand back control, for the bar 
 _ENCODED_AHEAD = 4
 
 log = logging.getLogger(__name__)
+
+
+class Plan(NamedTuple):
+    """A step's arithmetic, a member's memory by XLA's analysis, and the grouping."""
+
+    flops: int
+    member_bytes: int
+    grid: Grid
 
 
 class Cohort:
@@ -42,12 +50,14 @@ class Cohort:
         folder: Path | None = None,
         monitor: Monitor | None = None,
     ) -> None:
+        self._resources = resources or Resources()
+        if self._resources.rematerialise:
+            recipe = dataclasses.replace(recipe, rematerialise=True)
         self._given = recipe
         if encoding.is_encoded_ahead(recipe.model):
             recipe = dataclasses.replace(recipe, model=recipe.model.clone(encoded=True), window=1)
         self._recipe = recipe
-        self._resources = resources or Resources()
-        self._checkpoints = Checkpoints(folder)
+        self.checkpoints = Checkpoints(folder)
         self._monitor = monitor or Monitor()
         self._initialise = jax.jit(
             functools.partial(step.initial_state, recipe),
@@ -76,7 +86,7 @@ class Cohort:
             if not self._has_parameters(ready):
                 yield Outcome.of(member, self._without_steps(ready))
                 continue
-            grid = grid or self._plan(ready, count)
+            grid = grid or self._grid(ready, count)
             group.append(ready)
             given.append(member)
             if len(group) == grid.size:
@@ -84,6 +94,13 @@ class Cohort:
                 group, given = [], []
         if grid and group:
             yield from map(Outcome.of, given, self._train_group(grid, group))
+
+    def plan(self, member: Member, count: int) -> Plan:
+        """What training `count` members like this one would take. It compiles, and no more."""
+        member = encoding.prepared(self._given.model, self._given.window, member)
+        flops = cost.step_flops(self._recipe, member.train, member.variables)
+        needed = self._bytes(member, compiled=True)
+        return Plan(flops, needed, plan_grid(count, needed, self._resources))
 
     def _prepared(self, members: Iterable[Member]) -> Iterator[tuple[Member, Member | Final]]:
         """Each member with its saved end, or as it will train.
@@ -96,7 +113,7 @@ class Cohort:
         with ThreadPoolExecutor(1) as thread:
             for member in members:
                 self._check(member)
-                if final := self._checkpoints.load_final(member.name):
+                if final := self.checkpoints.load_final(member.name):
                     yield member, final
                     continue
                 waiting.append((member, thread.submit(prepare, member)))
@@ -122,7 +139,7 @@ class Cohort:
         if member.test:
             rows = member.test.signal[:, None]
             final["scores"] = np.asarray(step.score(self._recipe.model, member.variables, rows))
-        self._checkpoints.save_final(member.name, final)
+        self.checkpoints.save_final(member.name, final)
         self._monitor.skip(member.steps)
         return final
 
@@ -138,10 +155,24 @@ class Cohort:
         if self._recipe.patience and member.validation is None:
             raise InputError(f"{member.name} needs validation windows in order to stop early.")
 
-    def _plan(self, member: Member, count: int) -> Grid:
-        held_out = cost.tree_bytes((member.validation, member.test))
-        needed = cost.training_bytes(self._recipe, member.train, member.variables) + 2 * held_out
+    def _grid(self, member: Member, count: int) -> Grid:
+        """XLA is asked only where memory may be short, since that takes another compilation."""
+        needed, free = self._bytes(member, compiled=False), free_bytes(self._resources)
+        widest = plan_grid(count, 1, self._resources)
+        if needed <= free and plan_grid(count, needed, self._resources) == widest:
+            return widest
+        if (needed := self._bytes(member, compiled=True)) > free:
+            log.warning(
+                "One subject needs %.1f GB and %.1f GB are free; if memory runs out, set"
+                " --config.resources.rematerialise=true or lower --config.train.batch_size.",
+                *(needed / 1e9, free / 1e9),
+            )
         return plan_grid(count, needed, self._resources)
+
+    def _bytes(self, member: Member, compiled: bool) -> int:
+        held_out = cost.tree_bytes((member.validation, member.test))
+        own = cost.training_bytes(self._recipe, member.train, member.variables, compiled)
+        return own + 2 * held_out
 
     def _train_group(self, grid: Grid, group: Sequence[Member]) -> list[Final]:
         train = self._place(grid, "train", [member.train for member in group])
@@ -162,7 +193,7 @@ class Cohort:
                 "scores": own_scores,
                 "curve": curve.stored(),
             }
-            self._checkpoints.save_final(member.name, final)
+            self.checkpoints.save_final(member.name, final)
             self._monitor.skip(member.steps - int(ended.step))
             finals.append(final)
         return finals
@@ -173,7 +204,7 @@ class Cohort:
         fresh = self._initialise(
             member.train.channels, key, member.steps, member.learning_rate, member.variables
         )
-        state, curve = self._checkpoints.load_state(member.name, fresh) or (fresh, Curve())
+        state, curve = self.checkpoints.load_state(member.name, fresh) or (fresh, Curve())
         if state is fresh:
             return state, curve
         log.info("Resuming %s at step %d.", member.name, state.step)
@@ -219,7 +250,7 @@ class Cohort:
             stride = max(int(_SECONDS_PER_CALL * (until - now) / seconds), 1)
             if running.any() and time.monotonic() - saved >= self._resources.checkpoint_seconds:
                 for member, own, curve in zip(group, grid.fetch(state, count), curves, strict=True):
-                    self._checkpoints.save_state(member.name, own, curve)
+                    self.checkpoints.save_state(member.name, own, curve)
                 saved = time.monotonic()
         return state
 
@@ -252,7 +283,8 @@ class Cohort:
 
     def _program(self, grid: Grid, function: Callable[..., Any]) -> Callable[..., Any]:
         if (grid, function) not in self._programs:
-            self._programs[grid, function] = grid.map(functools.partial(function, self._recipe))
+            own = functools.partial(function, self._recipe)
+            self._programs[grid, function] = grid.map(own, donate=function is step.train_until)
         return self._programs[grid, function]
 
 

@@ -1,6 +1,7 @@
-"""What training will cost in memory and time."""
+"""What training will cost in arithmetic, memory and time."""
 
 import functools
+import math
 import statistics
 import time
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 
 from capsjax.training.step import Recipe, State, Variables, batch_loss, initial_state, train_step
 from capsjax.training.windows import Windows
@@ -23,8 +25,10 @@ def tree_bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def training_bytes(recipe: Recipe, windows: Windows, variables: Variables | None = None) -> int:
-    """One member's peak memory while it trains, erring high."""
+def training_bytes(
+    recipe: Recipe, windows: Windows, variables: Variables | None = None, compiled: bool = False
+) -> int:
+    """One member's peak memory. Unless XLA has `compiled` the step and says, it errs high."""
 
     def backward_pass(state: State, windows: Windows) -> Any:
         def loss(params: Any) -> jax.Array:
@@ -33,18 +37,57 @@ def training_bytes(recipe: Recipe, windows: Windows, variables: Variables | None
         return jax.vjp(loss, state.variables["params"])[1]
 
     state = abstract_state(recipe, windows, variables)
-    # The backward pass is a tree of all the activations that it keeps, before XLA fuses any away.
-    activations = tree_bytes(jax.eval_shape(backward_pass, state, windows))
-    return activations + 3 * tree_bytes(state) + 2 * tree_bytes(windows)
+    if compiled:
+        analysis: Any = _step(recipe).lower(state, windows).compile().memory_analysis()
+        scratch = analysis.temp_size_in_bytes
+    else:
+        # The backward pass is a tree of all the activations that it keeps, before XLA fuses any.
+        scratch = 2 * tree_bytes(jax.eval_shape(backward_pass, state, windows))
+    # Placing, checkpointing and stepping each hold a copy for a while.
+    return scratch + 3 * tree_bytes(state) + 2 * tree_bytes(windows)
 
 
-def least_step_seconds(recipe: Recipe, windows: Windows) -> float:
-    """A step's arithmetic at the speed at which this machine multiplies large matrices."""
-    step = jax.jit(functools.partial(train_step, recipe))
-    analysis: Any = step.lower(abstract_state(recipe, windows), windows).cost_analysis()
-    size = 1536
-    matrix = jnp.ones((size, size))
-    return analysis["flops"] / (2 * size**3) * median_seconds(lambda: matrix @ matrix)
+def step_flops(
+    recipe: Recipe, windows: Windows, variables: Variables | None = None, on_cpu: bool = False
+) -> int:
+    """The arithmetic of a step's products and convolutions. The CPU's paths skip some of it.
+
+    XLA's own count takes a loop for one turn, and so misses nearly all of an LSTM.
+    """
+
+    def count(jaxpr: Any) -> int:
+        total, needed = 0, set(map(id, jaxpr.outvars))
+        for equation in reversed(jaxpr.eqns):
+            if needed.isdisjoint(map(id, equation.outvars)):
+                continue
+            needed.update(map(id, equation.invars))
+            inner = list(core.jaxprs_in_params(equation.params))
+            if equation.primitive.name == "cond":  # the choice between the CPU and the rest
+                inner = [inner[0 if on_cpu else -1]]
+            total += _own_flops(equation) + equation.params.get("length", 1) * sum(
+                map(count, inner)
+            )
+        return total
+
+    return count(_step(recipe).trace(abstract_state(recipe, windows, variables), windows).jaxpr)
+
+
+def _own_flops(equation: Any) -> int:
+    if equation.primitive.name not in ("dot_general", "conv_general_dilated"):
+        return 0
+    axes, (_, right) = equation.params["dimension_numbers"], (v.aval for v in equation.invars)
+    if equation.primitive.name == "dot_general":
+        terms = math.prod(right.shape[axis] for axis in axes[0][1])
+    else:  # the zeros that a stride puts between the inputs of its gradient are not arithmetic
+        terms = right.size / right.shape[axes.rhs_spec[0]]
+        terms /= math.prod(equation.params["lhs_dilation"])
+    return round(2 * terms * equation.outvars[0].aval.size)
+
+
+def peak_flops() -> float:
+    """The speed, each second, at which this machine multiplies large matrices."""
+    matrix = jnp.ones((2048, 2048))
+    return 2 * len(matrix) ** 3 / median_seconds(lambda: matrix @ matrix)
 
 
 def median_seconds(work: Callable[[], Any], runs: int = 5) -> float:
@@ -55,3 +98,7 @@ def median_seconds(work: Callable[[], Any], runs: int = 5) -> float:
         jax.block_until_ready(work())
         seconds.append(time.perf_counter() - start)
     return statistics.median(seconds[1:])
+
+
+def _step(recipe: Recipe) -> Any:
+    return jax.jit(functools.partial(train_step, recipe), donate_argnums=0)

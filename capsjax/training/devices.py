@@ -5,7 +5,6 @@ No other module knows how work reaches the devices.
 
 import dataclasses
 import functools
-import logging
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -18,8 +17,6 @@ from capsjax.errors import InputError
 
 Tree = TypeVar("Tree")
 
-log = logging.getLogger(__name__)
-
 
 @dataclasses.dataclass(frozen=True)
 class Resources:
@@ -31,12 +28,14 @@ class Resources:
         memory_gb: The memory to plan for on each accelerator, or on the host in all when
             training on the CPU; 0 asks the machine.
         checkpoint_seconds: The time between checkpoints of unfinished members.
+        rematerialise: Whether to compute activations twice, and keep fewer.
     """
 
     devices: int = 0
     subjects_per_device: int = 0
     memory_gb: float = 0.0
     checkpoint_seconds: float = 60.0
+    rematerialise: bool = False
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
@@ -57,8 +56,11 @@ class Grid:
     def size(self) -> int:
         return self.devices * self.width
 
-    def map(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Turns a function of one member into a function of a placed group."""
+    def map(self, function: Callable[..., Any], donate: bool = False) -> Callable[..., Any]:
+        """Turns a function of one member into a function of a placed group.
+
+        With `donate`, the result takes over the first argument's memory.
+        """
 
         def only_member(*trees: Any) -> Any:
             # XLA compiles a `vmap` of width one to a CPU program up to half as fast as none.
@@ -66,7 +68,8 @@ class Grid:
             return jax.tree.map(lambda leaf: leaf[None], result)
 
         on_device = jax.vmap(function) if self.width > 1 else only_member
-        return jax.pmap(on_device, devices=jax.local_devices()[: self.devices])
+        devices = jax.local_devices()[: self.devices]
+        return jax.pmap(on_device, devices=devices, donate_argnums=(0,) if donate else ())
 
     def place(self, members: Sequence[Tree]) -> Tree:
         """Stacks a tree per member onto the devices. Copies of the last fill any spare places."""
@@ -89,24 +92,20 @@ def _placer(grid: Grid) -> Callable[[Any], Any]:
     return grid.map(lambda tree: tree)
 
 
+def free_bytes(resources: Resources) -> float:
+    """The memory to plan for: each accelerator's, or all the host's."""
+    device = usable_devices(resources)[0]
+    if resources.memory_gb:
+        return resources.memory_gb * 1e9
+    if device.platform == "cpu":
+        return 0.7 * psutil.virtual_memory().available
+    return 0.8 * (device.memory_stats() or {}).get("bytes_limit", 8e9)
+
+
 def plan_grid(members: int, member_bytes: int, resources: Resources) -> Grid:
     """The grid for this machine."""
-    devices = usable_devices(resources)
+    devices, fitting = usable_devices(resources), max(int(free_bytes(resources) // member_bytes), 1)
     on_cpu = devices[0].platform == "cpu"
-    if resources.memory_gb:
-        memory = resources.memory_gb * 1e9
-    elif on_cpu:
-        memory = 0.7 * psutil.virtual_memory().available
-    else:
-        memory = 0.8 * (devices[0].memory_stats() or {}).get("bytes_limit", 8e9)
-    if member_bytes > memory:
-        log.warning(
-            "One subject may need %.1f GB and %.1f GB are free; lower --config.train.batch_size"
-            " if memory runs out.",
-            member_bytes / 1e9,
-            memory / 1e9,
-        )
-    fitting = max(int(memory // member_bytes), 1)
     return choose_grid(members, len(devices), fitting, on_cpu, resources.subjects_per_device)
 
 

@@ -20,7 +20,7 @@ from capsjax.training.windows import Windows, power_of_two
 
 _BATCH = 256  # one shape for every member, so that each program is compiled once
 _FITTED_ON = 2048  # windows, evenly spread
-_MOST_VALUES = 2**25  # in either, which matters for whole movements and for grids
+_MOST_VALUES = 2**24  # in either, which matters for whole movements and for grids
 
 
 def is_encoded_ahead(model: Classifier) -> bool:
@@ -57,7 +57,8 @@ def prepared(model: Classifier, window: int, member: Member) -> Member:
 
 
 def fit(model: FeatureNetwork | Estimator, window: int, train: Windows) -> Fitted:
-    rows = np.linspace(0, train.count - 1, _rows_at_once(train, window, _FITTED_ON)).astype(int)
+    size = _rows_at_once(train, window, min(_FITTED_ON, power_of_two(int(train.count))))
+    rows = np.linspace(0, train.count - 1, size).astype(int)
     windows, *lengths = cut(train, rows, window)
     return fit_features(model.features, windows, model.rate, *lengths)
 

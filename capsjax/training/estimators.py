@@ -19,13 +19,13 @@ class EstimatorCohort:
 
     def __init__(self, estimator: Estimator, window: int, folder: Path, monitor: Monitor) -> None:
         self._estimator, self._window, self._monitor = estimator, window, monitor
-        self._checkpoints = Checkpoints(folder)
+        self.checkpoints = Checkpoints(folder)
 
     def train(self, members: Iterable[Member], count: int | None = None) -> Iterator[Outcome]:
         for member in members:
-            if not (final := self._checkpoints.load_final(member.name)):
+            if not (final := self.checkpoints.load_final(member.name)):
                 final = self._fit(member)
-                self._checkpoints.save_final(member.name, final)
+                self.checkpoints.save_final(member.name, final)
             self._monitor.skip(member.steps)
             yield Outcome.of(member, final)
 

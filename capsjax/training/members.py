@@ -44,6 +44,7 @@ class Outcome:
     """A trained member: its variables after `steps` steps, and its scores on the test windows.
 
     A scikit-learn baseline is not kept, so it brings the `seconds` of its fit and of one decision.
+    A member that another host trained was trained `elsewhere`.
     """
 
     member: Member
@@ -53,6 +54,7 @@ class Outcome:
     scores: Float[np.ndarray, "windows classes"] | None = None
     curve: Curve = dataclasses.field(default_factory=Curve)
     seconds: Float[np.ndarray, "2"] | None = None
+    elsewhere: bool = False
 
     @classmethod
     def of(cls, member: Member, final: Final) -> "Outcome":

@@ -8,6 +8,8 @@ from typing import Any, Self
 
 from tqdm.auto import tqdm
 
+from capsjax.training import hosts
+
 
 class _Bar(tqdm):
     """Takes its rate from the first update on: the wait before that is compilation."""
@@ -35,10 +37,12 @@ class Monitor:
         if tensorboard:
             from tensorboardX import SummaryWriter  # slow to import
 
-            self._writer = SummaryWriter(str(tensorboard), flush_secs=10)
+            self._writer = SummaryWriter(
+                str(tensorboard), flush_secs=10, filename_suffix=hosts.own_suffix()
+            )
         self._bar = _Bar(
             total=steps,
-            disable=not steps,
+            disable=not (steps and hosts.is_leader()),
             miniters=1,
             mininterval=0.5 if sys.stderr.isatty() else 15,
             bar_format="{l_bar}{bar}| {n}/{total} steps, {elapsed} so far, {left} left",

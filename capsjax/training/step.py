@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from capsjax.errors import InputError, unknown
 from capsjax.models import Classifier
 from capsjax.signal import gather_windows
-from capsjax.training.transfer import batch_norm_in, tune_only
+from capsjax.training.economies import PRECISIONS, costly_layers_in, rematerialised
+from capsjax.training.transfer import batch_norm_in, tune_only, without_frozen_gradients
 from capsjax.training.windows import Windows
 
 Variables = dict[str, Any]  # Flax's: "params", and perhaps "batch_stats" or "fitted"
@@ -37,6 +38,8 @@ class Recipe:
             each pass over the training windows.
         settle_batches: Batches on which `settled_variables` measures batch norm's statistics.
         tuned_layers: The top-level layers that move; None for all.
+        precision: Of the products in convolutions and LSTMs, while training.
+        rematerialise: Whether to compute activations twice, and keep fewer.
     """
 
     model: Classifier
@@ -49,9 +52,12 @@ class Recipe:
     tuned_layers: tuple[str, ...] | None = None
     stop_on: str = "loss"
     schedule: str = "cosine"
+    precision: str = "float32"
+    rematerialise: bool = False
 
     def __post_init__(self) -> None:
-        for name, known in (("stop_on", ("loss", "accuracy")), ("schedule", SCHEDULES)):
+        choices = {"stop_on": ("loss", "accuracy"), "schedule": SCHEDULES, "precision": PRECISIONS}
+        for name, known in choices.items():
             if getattr(self, name) not in known:
                 raise unknown(name, getattr(self, name), known)
         may_be_zero = ("patience", "settle_batches", "weight_decay")
@@ -144,15 +150,20 @@ def batch_loss(
 ) -> tuple[Float[Array, ""], tuple[Variables, RoundMetrics]]:
     """The loss on a batch that depends only on the member's own key, step and windows."""
     inputs, labels, dropout_key = _draw(recipe, state, windows, state.step)
-    with batch_norm_in(recipe.tuned_layers):
-        (losses, scores), statistics = recipe.model.apply(
-            {**state.variables, "params": params},
-            inputs,
-            labels,
-            method="training_loss",
-            rngs={"dropout": dropout_key},
-            mutable=["batch_stats"],
-        )
+
+    def forward(params: Any) -> Any:
+        with batch_norm_in(recipe.tuned_layers), costly_layers_in(recipe.precision):
+            return recipe.model.apply(
+                {**state.variables, "params": params},
+                inputs,
+                labels,
+                method="training_loss",
+                rngs={"dropout": dropout_key},
+                mutable=["batch_stats"],
+            )
+
+    forward = rematerialised(forward) if recipe.rematerialise else forward
+    (losses, scores), statistics = forward(without_frozen_gradients(params, recipe.tuned_layers))
     batch = RoundMetrics.single_from_model_output(loss=losses, logits=scores, labels=labels)
     return losses.mean(), (dict(statistics), batch)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import optax
 from flax import linen as nn
+from jax import lax
 
 from capsjax.errors import unknown
 
@@ -22,6 +23,13 @@ def tune_only(
         return {name: "tuned" if name in tuned else "frozen" for name in params}
 
     return optax.multi_transform({"tuned": optimiser, "frozen": optax.set_to_zero()}, labels)
+
+
+def without_frozen_gradients(params: Any, tuned: Collection[str] | None) -> Any:
+    """The backward pass still runs through frozen layers, but not to their weights."""
+    if tuned is None:
+        return params
+    return {name: own if name in tuned else lax.stop_gradient(own) for name, own in params.items()}
 
 
 def batch_norm_in(tuned: Collection[str] | None) -> contextlib.AbstractContextManager[None]:
