@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import subprocess
@@ -84,3 +85,11 @@ print(open_recordings(selection).read(1)[0].signal.tolist())
 assert "tensorflow" not in sys.modules
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[[1.0, 2.0]]\n"
+
+
+def test_hundreds_of_segments_all_come_back_in_order(tmp_path, monkeypatch):
+    segments = [Segment(np.float32([[n]]), 200.0, 1, "", n, 1, Layout(1)) for n in range(301)]
+    with monkeypatch.context() as patch, contextlib.suppress(OSError):
+        patch.setattr(store, "_SHARD_SEGMENTS", 1000)  # leaves a copy that TFDS may have cut short
+        store.load_or_prepare(tmp_path, "key", segments)
+    assert [s.gesture for s in store.load_or_prepare(tmp_path, "key", segments)] == list(range(301))

@@ -10,6 +10,7 @@ import dataclasses
 import io
 import json
 import logging
+import math
 import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -24,6 +25,7 @@ from capsjax.errors import InputError
 
 FORMAT_VERSION = "1.0.0"
 MAX_SUBJECT_BYTES = 990 * 2**20  # TFDS spills to disk through TensorFlow at 1000 MiB
+_SHARD_SEGMENTS = 100  # past these, TFDS 4.9 silently drops rows of a Parquet file
 _LABELS = ("subject", "gesture", "repetition")
 
 log = logging.getLogger(__name__)
@@ -81,14 +83,17 @@ def load_or_prepare(folder: Path, key: str, segments: Iterable[Segment]) -> list
                 " signal, the most that one subject may have; select fewer files."
             )
         builder = EmgSegments(folder, key, parsed)
+        shards = math.ceil(len(parsed) / _SHARD_SEGMENTS)
         builder.download_and_prepare(
-            download_config=tfds.download.DownloadConfig(try_download_gcs=False)
+            download_config=tfds.download.DownloadConfig(try_download_gcs=False, num_shards=shards)
         )
         return _load(builder)
 
 
 def _load(builder: EmgSegments) -> list[Segment]:
     source = builder.as_data_source(split="segments")
+    if len(source) != builder.info.splits["segments"].num_examples:
+        raise OSError(f"{builder.data_dir} has lost segments")
     return [_decode(source[i]) for i in range(len(source))]
 
 
