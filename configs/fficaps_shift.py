@@ -52,5 +52,5 @@ def get_config(arguments: str = "") -> ConfigDict:
         config.settings.fcn.dense = (128, 64)
         config.settings.forest.update(trees=100, most_windows=10_000)
         config.settings.svm.most_windows = 10_000
-        config.train.update(steps=400, learning_rate=5e-3, round_steps=100)
+        config.train.update(steps=300, learning_rate=5e-3, round_steps=100)
     return config

@@ -17,5 +17,5 @@ def get_config(arguments: str = "") -> ConfigDict:
     config = load_config("fficaps_shift:data={data},size={size}".format(**chosen)).unlock()
     config.protocol = "subjects"
     config.folds = 5  # groups of subjects, each tested once; 0 for one subject at a time
-    config.train.update(batch_size=16, steps=1500 if config.size == "cpu" else 30_000)
+    config.train.update(batch_size=16, steps=1000 if config.size == "cpu" else 30_000)
     return config

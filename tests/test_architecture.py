@@ -25,6 +25,7 @@ MAY_IMPORT = {
         "decoder",
         "signal",
         "studies",
+        "training",
     },
     "studies": {"errors", "analysis", "config", "data", "decoder", "models", "signal", "training"},
 }

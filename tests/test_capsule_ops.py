@@ -5,11 +5,14 @@ import pytest
 from scipy.special import softmax
 
 from capsjax import ops
+from capsjax.ops import routing
 
 CURVES = {
     "sabour": lambda r: r**2 / (1 + r**2),
     "mazzia": lambda r: 1 - np.exp(-r),
     "e_squash": lambda r: 1 - np.exp(-(r**2)),
+    "early": lambda r: r**2 / (0.25 + r**2),
+    "steep": lambda r: r**4 / (1 + r**4),
 }
 
 
@@ -52,6 +55,7 @@ def test_routing_values_and_gradients_equal_a_plain_loop(rounds):
     prior, cotangent = rng.normal(0, 0.1, (3, 5)), rng.normal(size=(2, 3, 4))
 
     def ours(capsules, weights):
+        weights = weights.transpose(0, 3, 2, 1)
         if rounds == "attention":
             return ops.attention_routing(capsules, weights, jnp.asarray(prior))
         return ops.routing_by_agreement(capsules, weights, rounds)
@@ -74,6 +78,30 @@ def test_routing_values_and_gradients_equal_a_plain_loop(rounds):
     )
     for actual, wanted in zip(gradient(capsules, weights), expected, strict=True):
         np.testing.assert_allclose(actual, wanted, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [0.5, 30])  # the second saturates the softmax
+def test_the_cpus_looped_round_equals_the_plain_one(size):
+    rng = np.random.default_rng(0)
+    arrays = [size * rng.normal(size=s).astype("f") for s in ((3, 2, 7), (5, 4, 2, 7), (5, 3, 4))]
+
+    def with_gradients(one_round, *arrays):
+        sums, backward = jax.vjp(one_round, *arrays)
+        return sums, *backward(jnp.arange(sums.size, dtype=float).reshape(sums.shape) / 30)
+
+    run = jax.jit(with_gradients, static_argnums=0)
+    looped, plain = (run(own, *arrays) for own in (routing.looped_round, routing.plain_round))
+    for actual, expected in zip(looped, plain, strict=True):
+        np.testing.assert_allclose(actual, expected, atol=1e-4 * size**2)
+
+
+@pytest.mark.parametrize("name", ops.SQUASHES)
+def test_a_squashed_length_rises_and_stays_below_one(name):
+    lengths = np.geomspace(1e-3, 1e6, 200, dtype=np.float32)
+    squashed = np.asarray(ops.length(ops.SQUASHES[name](jnp.outer(lengths, jnp.array([0.6, 0.8])))))
+    distinct = lengths < 3  # beyond, some are one to the last bit of a float
+    assert (np.diff(squashed[distinct]) > 0).all() and squashed[distinct].max() < 1
+    assert (np.diff(squashed) > -1e-6).all() and squashed.max() < 1 + 1e-6
 
 
 @pytest.mark.parametrize("name", ops.SQUASHES)

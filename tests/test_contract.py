@@ -29,6 +29,13 @@ SMALL = {
     "mlp": {"dense": (16,)},
     "capsnet_3d": {"filters": (4, 4), "dropout": 0.0, "routing_rounds": 1, "grids": GRIDS},
     "cnn_3d": {"filters": (4, 8), "kernel_ms": 3.0, "dense": (16,)},
+    "emgcaps": {"filters": 4, "primary_capsules": 1, "decoder": (4,), "routing_rounds": 1},
+    "fcn": {"features": "ls4", "dense": (16,)},
+    "cnn_1d": {"features": "kmrms", "filters": 4, "dense": (16,)},
+    "fficaps": {"features": "rms", "filters": 8, "primary_capsules": 1, "routing_rounds": 1},
+    "caps": {"features": "rms", "filters": 8, "primary_capsules": 1, "routing_rounds": 1},
+    "tdacaps": {"filters": 8, "primary_capsules": 1, "routing_rounds": 1},
+    "map_cnn": {"features": "rms", "inputs": "signal", "filters": 4, "dense": (16,)},
 }
 CLASSES, WINDOW, CHANNELS = 3, 16, 6
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from capsjax import ops
+from capsjax.ops import convolution
 from capsjax.ops.convolution import matmul_convolve, native_convolve
 
 
@@ -31,6 +32,7 @@ def loop_convolve(x, kernel, cotangent, stride, dilation, padding):
     [
         ((12, 7), (3, 3), (1, 4), 1, 1, "VALID"),
         ((12, 7), (3, 3), (3, 4), 1, 2, "SAME"),
+        ((7, 7), (3, 3), (2, 2), 1, 1, "SAME"),  # one output short of whole pairs
         ((20, 6), (3, 3), (3, 2), 1, 8, "SAME"),  # two of three taps read only padding
         ((20, 10), (3, 3), (3, 2), 1, 8, "SAME"),
         ((12, 8), (3, 3), (4, 3), 2, 1, "VALID"),
@@ -44,7 +46,11 @@ def loop_convolve(x, kernel, cotangent, stride, dilation, padding):
         ((6, 2), (3, 2), (2, 2), 1, (1, 8), "SAME"),  # every tap reads only padding
     ],
 )
-def test_values_and_gradients_equal_a_plain_loop(space, taps, features, stride, dilation, padding):
+@pytest.mark.parametrize("wide", [64, 1])
+def test_values_and_gradients_equal_a_plain_loop(
+    space, taps, features, stride, dilation, padding, wide, monkeypatch
+):
+    monkeypatch.setattr(convolution, "_WIDE", wide)
     rng = np.random.default_rng(0)
     x = rng.normal(size=(2, *space, features[0])).astype(np.float32)
     kernel = rng.normal(size=(*taps, *features)).astype(np.float32)
@@ -60,8 +66,9 @@ def test_values_and_gradients_equal_a_plain_loop(space, taps, features, stride, 
         np.testing.assert_allclose(actual, expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_the_cpu_path_equals_the_native_one_on_random_shapes(seed):
+@pytest.mark.parametrize("seed", range(20))
+def test_the_cpu_path_equals_the_native_one_on_random_shapes(seed, monkeypatch):
+    monkeypatch.setattr(convolution, "_WIDE", 64 if seed < 8 else 1)
     rng = np.random.default_rng(seed)
     axes, padding = rng.integers(1, 4), ["VALID", "SAME"][seed % 2]
     taps, strides, dilations = rng.integers(1, 4, (3, axes)).tolist()

@@ -145,7 +145,7 @@ def in_range(
 ) -> Float[Array, "batch values columns"]:
     """From 0 to 1 over the training windows. A value that never varied there becomes 0."""
     low, span = fitted["low"][None], (fitted["high"] - fitted["low"])[None]
-    return (features - low) * jnp.where(span <= 1e-5 * jnp.abs(low), 0, 1 / span)
+    return (features - low) / jnp.where(span <= 1e-5 * jnp.abs(low), jnp.inf, span)
 
 
 @functools.partial(jax.jit, static_argnames=("name", "rate"))

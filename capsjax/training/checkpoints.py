@@ -17,10 +17,12 @@ import numpy as np
 from flax import serialization, traverse_util
 
 from capsjax.errors import InputError
+from capsjax.training import hosts
 from capsjax.training.curves import Curve
 from capsjax.training.step import State
 
 _POLL_SECONDS = 0.5
+_ARCHIVE = "arrays.npz"  # in place of Orbax's files, since it writes NumPy arrays on host 0 only
 
 
 class Checkpoints:
@@ -83,14 +85,22 @@ class Checkpoints:
     def _save(self, name: str, label: str, tree: dict[str, Any]) -> None:
         if self._folder is None or (target := self._folder / name / label).exists():
             return
-        self._orbax.save(target, tree)  # written under another name, then renamed
+        if hosts.is_leader():
+            self._orbax.save(target, tree)  # written under another name, then renamed
+        else:
+            (partial := target.with_suffix(".partial")).mkdir(parents=True, exist_ok=True)
+            np.savez(partial / _ARCHIVE, **traverse_util.flatten_dict(tree, sep="/"))
+            partial.rename(target)
         for older in self._saved(name):
             if older != target:
                 shutil.rmtree(older)
 
     def _load(self, path: Path) -> dict[str, Any]:
         try:
-            return self._orbax.restore(path)
+            if not (path / _ARCHIVE).exists():
+                return self._orbax.restore(path)
+            with np.load(path / _ARCHIVE, allow_pickle=False) as archive:
+                return traverse_util.unflatten_dict(dict(archive), sep="/")
         except Exception as error:  # Orbax and TensorStore raise many types for a damaged folder
             raise InputError(
                 f"The checkpoint {path} is damaged; delete it, and that model will train again."

@@ -10,7 +10,7 @@ import jax
 
 from capsjax.errors import InputError
 
-_PATIENCE_SECONDS = 60  # for a silent host
+_PATIENCE_SECONDS = 20  # for a silent host
 
 
 def join(coordinator: str | None, processes: int | None, process: int | None) -> None:

@@ -1,0 +1,46 @@
+"""PyTorch as a contender, on a case that capsjax left in a folder. It never imports JAX."""
+
+import itertools
+import json
+import sys
+import time
+import types
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from benchmarks.racing import serve
+from benchmarks.torch_models import Style, Twin, trainer
+
+
+def main(name: str, folder: str, threads: str, style: str = "", each: str = "") -> None:
+    """Without a `style` it tries all. With `each`, a unit of work is that many fresh steps."""
+    torch.set_num_threads(int(threads))
+    torch.set_flush_denormal(True)  # as XLA does
+    model = types.SimpleNamespace(**json.loads(Path(folder, "model.json").read_text()))
+    arrays = dict(np.load(Path(folder, "case.npz")))
+
+    def fresh(style: Style) -> Callable[[int], None]:
+        twin, train = Twin(name, model, arrays, style), types.SimpleNamespace(**arrays)
+        return trainer(twin, train, model.window, model.batch)
+
+    def pace(style: Style) -> float:
+        run, seconds = fresh(style), []
+        while len(seconds) < 2 or sum(seconds[1:]) < 0.5:
+            start = time.perf_counter()
+            run(1)
+            seconds.append(time.perf_counter() - start)
+        return min(seconds)
+
+    styles = [Style(*flags) for flags in itertools.product((True, False), repeat=2)]
+    best = Style(*json.loads(style)) if style else min(styles, key=pace)
+    if each:
+        serve(lambda count: [fresh(best)(int(each)) for _ in range(count)], style=json.dumps(best))
+    else:
+        serve(fresh(best), style=json.dumps(best))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
