@@ -46,7 +46,7 @@ class Contender:
             if line.startswith("{"):
                 self.facts |= json.loads(line)
                 return self.facts.get("seconds", 0.0)
-        raise SystemExit(f"A contender failed: {self._process.args}")
+        raise SystemExit(f"A contender failed: {self._process.args!r}")
 
 
 @contextlib.contextmanager

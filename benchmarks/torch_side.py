@@ -27,7 +27,8 @@ def main(name: str, folder: str, threads: str, style: str = "", each: str = "") 
         return trainer(twin, train, model.window, model.batch)
 
     def pace(style: Style) -> float:
-        run, seconds = fresh(style), []
+        run = fresh(style)
+        seconds: list[float] = []
         while len(seconds) < 2 or sum(seconds[1:]) < 0.5:
             start = time.perf_counter()
             run(1)

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import scipy.special
 import scipy.stats
 from scipy.spatial.distance import cdist, pdist
 
-from capsjax.signal import FEATURES, extract_features, fit_features, maps
+from capsjax.signal import FEATURES, extract_features, fit_features, maps, time_features
 from capsjax.signal.features import in_range, unfitted_features
 
 RATE = 200.0
@@ -92,6 +93,13 @@ def test_it_equals_a_plain_version(name):
     scored = scipy.stats.zscore(np.float64(windows), axis=(0, 1))
     expected = np.apply_along_axis(PLAIN[name], 1, scored)
     np.testing.assert_allclose(features(name, windows)[1], expected, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (2, 2, 3), (3, 33, 5), (23, 16, 7)])
+def test_the_cpus_ls4_equals_the_plain_one(shape):
+    windows = recording(1, shape)
+    fast, plain = (jax.jit(own)(windows) for own in (time_features.ls4, time_features.plain_ls4))
+    np.testing.assert_allclose(fast, plain, atol=1e-5)
 
 
 def five_pieces(windows):

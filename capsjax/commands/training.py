@@ -59,7 +59,7 @@ def _three_figures(value: float) -> str:
 
 def _keep_compiled_programs(folder: Path) -> None:
     """A resumed or repeated run then skips compiling. The least used go once there are 2 GB."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", os.fspath(folder))
         jax.config.update("jax_compilation_cache_max_size", 2 * 10**9)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)

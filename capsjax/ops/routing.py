@@ -7,6 +7,7 @@ with the weights. The long axis of the inputs comes last, where it vectorises.
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -98,7 +99,7 @@ def _looped_backward(saved: tuple, d_sums: Array) -> tuple[Array, Array, Array]:
     start = jnp.zeros_like(inputs), jnp.zeros_like(inputs[:, 0])
     (d_inputs, total), pulls = lax.scan(through_sum, start, (weights, couplings, d_sums))
 
-    def through_logits(d_inputs: Array, own: tuple) -> tuple[Array, tuple[Array, Array]]:
+    def through_logits(d_inputs: Array, own: tuple) -> tuple[Array, Any]:
         weights, coupling, d_sum, earlier, pull = own
         d_logits = pull - coupling * total
         d_weights = d_sum.T @ _scaled(inputs, coupling) + earlier.T @ _scaled(inputs, d_logits)

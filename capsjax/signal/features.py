@@ -105,7 +105,7 @@ def fit_features(
     _, time, channels = windows.shape
     real = windows if lengths is None else windows[np.arange(time) < lengths[:, None]]
     z_score = fit_z_score(real.reshape(-1, channels))
-    fitted = {field: np.float32(values) for field, values in z_score._asdict().items()}
+    fitted: Fitted = {field: np.float32(values) for field, values in z_score._asdict().items()}
     if basis := _look_up(name).basis:
         pieces = np.asarray(_measure(name, fitted, windows, rate, lengths)).reshape(-1, channels)
         rows = basis.learn(pieces) if np.isfinite(pieces).all() else np.full(1, np.nan)

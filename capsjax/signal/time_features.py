@@ -8,6 +8,7 @@ Windows = Float[Array, "batch time channels"]
 
 _WILLISON = 0.1  # the least step that counts, in standard deviations
 _FLOOR = 1e-6  # keeps the logarithms of a flat channel finite
+_LANES, _SHIFTS = 128, 8  # so that a tile stays in the cache, and is read once for several shifts
 _HISTOGRAM_EDGES = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)
 
 
@@ -37,21 +38,50 @@ def amplitudes(windows: Windows) -> Float[Array, "batch 5 channels"]:
 
 def ls4(windows: Windows) -> Float[Array, "batch 4 channels"]:
     """L-scale, maximum fractal length, mean square root and Willison's amplitude."""
-    steps = jnp.abs(jnp.diff(windows, axis=1))
-    length = jnp.log10(steps.sum(axis=1) + _FLOOR)
+    return lax.platform_dependent(windows, cpu=_ls4_in_lanes, default=plain_ls4)
+
+
+def plain_ls4(windows: Windows) -> Float[Array, "batch 4 channels"]:
+    time = windows.shape[1]
+    ranks = 2.0 * jnp.arange(time) - (time - 1)
+    return _ls4(windows, jnp.einsum("btc,t->bc", windows.sort(axis=1), ranks, precision="highest"))
+
+
+def _ls4_in_lanes(windows: Windows) -> Float[Array, "batch 4 channels"]:
+    """XLA's CPU sort is slower than comparing every pair, for many channels side by side."""
+    batch, time, channels = windows.shape
+    lanes = min(batch * channels, _LANES)
+    columns = jnp.pad(
+        windows.swapaxes(0, 1).reshape(time, -1), [(0, 0), (0, -batch * channels % lanes)]
+    )
+
+    def of_tile(tile: Array) -> Array:
+        twice = jnp.vstack([tile, tile])
+
+        def add_shifts(turn: Array, total: Array) -> Array:
+            for shift in (_SHIFTS * turn + 1 + step for step in range(_SHIFTS)):
+                # Half-way round, each pair is met twice. Past that, all have been met.
+                weight = jnp.sign(time - 2 * shift) / 2 + 0.5
+                total += weight * jnp.abs(tile - lax.dynamic_slice_in_dim(twice, shift, time))
+            return total
+
+        distances = lax.fori_loop(0, time // (2 * _SHIFTS) + 1, add_shifts, jnp.zeros_like(tile))
+        return _ls4(tile[None], distances.sum(axis=0)[None])[0]
+
+    values = lax.map(of_tile, columns.reshape(time, -1, lanes).swapaxes(0, 1)).swapaxes(0, 1)
+    return values.reshape(4, -1)[:, : batch * channels].reshape(4, batch, channels).swapaxes(0, 1)
+
+
+def _ls4(windows: Windows, distances: Float[Array, "batch channels"]) -> Array:
+    """`distances` is the sum over all pairs of samples. The L-scale is half its mean."""
+    time, steps = windows.shape[1], jnp.abs(jnp.diff(windows, axis=1))
+    l_scale, length = distances / max(time * (time - 1), 1), jnp.log10(steps.sum(axis=1) + _FLOOR)
     # The root of a negative sample is imaginary, so the two signs add at right angles.
     roots = jnp.sqrt(jnp.abs(windows))
     above, below, willison = _means(
         jnp.where(windows > 0, roots, 0), jnp.where(windows < 0, roots, 0), steps > _WILLISON
     ).swapaxes(0, 1)
-    return jnp.stack([_l_scale(windows), length, jnp.hypot(above, below), willison], axis=1)
-
-
-def _l_scale(windows: Windows) -> Float[Array, "batch channels"]:
-    """Half the mean distance between two samples."""
-    time = windows.shape[1]
-    ranks = (2 * jnp.arange(time) - (time - 1)) / max(time * (time - 1), 1)
-    return jnp.einsum("btc,t->bc", lax.sort(windows, dimension=1, is_stable=False), ranks)
+    return jnp.stack([l_scale, length, jnp.hypot(above, below), willison], axis=1)
 
 
 def tdpsd(windows: Windows) -> Float[Array, "batch 6 channels"]:
@@ -99,4 +129,4 @@ def piece_rms(
 
 def _means(*per_sample: Array) -> Float[Array, "batch values channels"]:
     """Zero where a window is too short to have any."""
-    return jnp.stack([v.sum(axis=1) / max(v.shape[1], 1) for v in per_sample], axis=1)
+    return jnp.stack([v.sum(axis=1, dtype=float) / max(v.shape[1], 1) for v in per_sample], axis=1)

@@ -66,9 +66,8 @@ def announce(
     count = parameter_overview.count_parameters(params)
     if isinstance(workdir, DryRun):
         sides = entrant.sides(typical.train, typical.test)
-        member = Member(
-            name, "", steps=1, **{role: own and view(own) for role, own in sides.items()}
-        )
+        seen: dict[str, Any] = {role: own and view(own) for role, own in sides.items()}
+        member = Member(name, "", steps=1, **seen)
         workdir.rows.append(
             {"model": name, "parameters": count} | _cost(entrant, member, fits, steps)
         )

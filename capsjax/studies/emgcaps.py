@@ -99,10 +99,10 @@ class _Tuner:
             accuracy = outcome_row(outcome)["accuracy"]
             scored[job.trial, inner[job.fold]][describe(job.choice)] = accuracy
 
-        def best(pair: tuple[Point, Fold]) -> Mapping[str, Any]:
+        def best(*pair: Any) -> Mapping[str, Any]:
             return max(choices, key=lambda choice: np.nan_to_num(scored[pair][describe(choice)]))
 
-        jobs, entries = [Job(*pair, best(pair)) for pair in scored], {}
+        jobs, entries = [Job(t, fold, best(t, fold)) for t, fold in scored], {}
         windowing = _entrant(self.config, self.windowing, self.cell).windowing
         for (trial, fold, choice), outcome in self._train(jobs, tuning=False):
             keys = {"protocol": fold.name, "span": self.cell.span, "features": self.cell.features}

@@ -38,6 +38,7 @@ def require_whole(model: Classifier | Estimator) -> None:
 
 def prepared(model: Classifier, window: int, member: Member) -> Member:
     """The member with the model's statistics fitted, and any features in place of its windows."""
+    encode: Callable[..., Array]
     if isinstance(model, Discriminant):
         variables, train = fit_statistics(model, window, member.train, member.variables)
         encode = functools.partial(_encode, model, variables[FITTED]["statistics"]["encoder"])
