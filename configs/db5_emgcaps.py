@@ -4,7 +4,7 @@
     python launch/train.py --config=configs/db5_emgcaps.py:size=cpu --config.data.path=DIR
 
 On all 53 classes of NinaPro DB5, the paper reports 77.85% on windows and 93.27% on whole
-movements, each at its best test epoch. Paper size is for accelerators; `size=cpu` takes about ten
+movements, each at its best test epoch. Paper size is for accelerators; `size=cpu` takes about 20
 minutes for five subjects of one exercise. docs/emgcaps.md says which settings are the paper's.
 """
 

@@ -4,7 +4,7 @@
     python launch/train.py --config=configs/fficaps_subjects.py:size=cpu --config.data.path=DIR
 
 The paper reports 82.12% on its private recordings. Paper size is for accelerators; `size=cpu`
-takes about ten minutes for ten subjects. docs/fficaps.md says which settings are the paper's.
+takes about 15 minutes for ten subjects. docs/fficaps.md says which settings are the paper's.
 """
 
 from ml_collections import ConfigDict

@@ -57,14 +57,15 @@ def run(config: ConfigDict, workdir: Workdir) -> list[Entry]:
     require_positive(trials, "train.steps", "train.epochs", "train.learning_rate")
     subjects, windowing = load_subjects(config)
     protocols = _folds(config, subjects)
-    for fold in protocols:
-        fold.for_tuning()
-    fits = {m: len(trials) * len(protocols) * (len(_choices(config, m)) + 1) for m in config.models}
-    steps = {m: fits[m] * config.train.steps * len(cells) // len(fits) for m in fits}
+    steps = dict.fromkeys(config.models, 0)
+    for cell, fold in itertools.product(cells, protocols):
+        entrant, tries = _entrant(config, windowing, cell), len(_choices(config, cell.model))
+        own = _steps(entrant, fold) + tries * _steps(entrant, fold.for_tuning())
+        steps[cell.model] += len(trials) * own
     shown = [cell for cell in cells if cell.features == "multirms"] or cells
-    for cell in shown[: len(fits)]:
-        entrant = _entrant(config, windowing, cell)
-        announce(workdir, entrant, protocols[0], fits[cell.model], steps[cell.model])
+    for cell in shown[: len(steps)]:
+        fits = len(trials) * len(protocols) * len(_choices(config, cell.model))
+        announce(workdir, _entrant(config, windowing, cell), protocols[0], fits, steps[cell.model])
     workdir.claim(fingerprints(subjects))
     write_components(workdir, windowing, protocols[0].train)
 
@@ -131,13 +132,17 @@ class _Tuner:
         return _entrant(self.config, self.windowing, self.cell, **_fields(job.choice))
 
     def _member(self, name: str, job: Job) -> Member:
-        entrant, train = self._entrant(job), self.config.train
+        entrant = self._entrant(job)
         sides = entrant.sides(job.fold.train, job.fold.test)
         member = entrant.member(name, job.fold.name, job.trial, **sides)
-        steps = min(member.steps, train.epochs * math.ceil(member.train.count / train.batch_size))
-        self.monitor.skip(member.steps - steps)
         rate = member.learning_rate * job.choice.get(_RATE, 1)
-        return dataclasses.replace(member, steps=steps, learning_rate=rate)
+        return dataclasses.replace(member, steps=_steps(entrant, job.fold), learning_rate=rate)
+
+
+def _steps(entrant: Entrant, fold: Fold) -> int:
+    windows = sum(len(entrant.windowing.starts(segment)) for segment in fold.train)
+    train = entrant.train
+    return min(train.steps, train.epochs * math.ceil(windows / train.batch_size))
 
 
 def _entrant(config: ConfigDict, windowing: Windowing, cell: Cell, **fields: Any) -> Entrant:

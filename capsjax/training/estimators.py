@@ -49,6 +49,8 @@ class EstimatorCohort:
         began = time.perf_counter()
         fitted = estimator.pipeline(member.seed, train.shape[1]).fit(train, labels)
         fitting = time.perf_counter() - began
+        if "n_jobs" in fitted.get_params():  # starting threads takes longer than one decision
+            fitted.set_params(n_jobs=1)
         scores[finite] = np.eye(estimator.classes)[fitted.predict(test[finite])]
         one = encoding.cut(windows, np.zeros(1, int), window)
         deciding = median_seconds(lambda: fitted.predict(np.reshape(extract(*one), (1, -1))))
