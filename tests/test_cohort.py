@@ -213,9 +213,11 @@ def test_a_memory_limit_narrows_the_grid():
     assert plan_grid(4, 10**9, Resources(memory_gb=1.5)).size == 1
 
 
-def test_the_memory_estimate_is_above_xlas_own_and_near_it():
+def test_the_quick_memory_estimate_errs_high_and_the_compiled_one_is_near_xlas():
     recipe, table = dataclasses.replace(RECIPE, window=50, batch_size=64), windows(1)
     program = jax.jit(functools.partial(step.train_step, recipe))
     memory = program.lower(cost.abstract_state(recipe, table), table).compile().memory_analysis()
     used = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    assert used < cost.training_bytes(recipe, table) < 3 * used
+    compiled = cost.training_bytes(recipe, table, compiled=True)
+    assert used < compiled < 1.5 * used
+    assert compiled < cost.training_bytes(recipe, table) < 4 * used

@@ -163,4 +163,4 @@ def test_the_paper_size_models_have_the_shapes_that_the_paper_gives():
     assert cnn["head"]["dense_1"]["kernel"] == (11 * 128, 128)
     assert capsnet["block_4"]["conv"]["kernel"] == (3, 2, 2, 256, 256)
     assert capsnet["primary"]["kernel"] == (3, 1, 1, 256, 32)
-    assert capsnet["capsules"]["weights"] == (65, 203 * 3 * 3 * 4, 8, 8)
+    assert capsnet["capsules"]["weights"] == (65, 8, 8, 203 * 3 * 3 * 4)

@@ -51,7 +51,7 @@ def test_capsules_start_neither_vanished_nor_saturated(samples, classes):
 
 def test_the_undilated_model_pads_few_channels_and_refuses_short_windows():
     weights = shapes(build_model("eff_caps", 11), 300, 10)["params"]["capsules"]["weights"]
-    assert weights.shape[1] == 145 * 1 * 4
+    assert weights.shape[-1] == 145 * 1 * 4
     with pytest.raises(InputError, match=r"at least 11 samples and 5 channels.* 10 samples"):
         shapes(build_model("eff_caps", 11), 10, 10)
 

@@ -66,7 +66,7 @@ def trained(workdir):
 def edited(data, folder, edit):
     for path in Path(shutil.copytree(data, folder)).rglob("*.mat"):
         variables = {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("_")}
-        edit(variables)
+        edit(variables, path.name)
         scipy.io.savemat(path, variables)
     return folder
 
@@ -153,7 +153,7 @@ def test_tuning_moves_only_the_first_two_blocks_of_the_pretrained_model(study):
 @pytest.mark.slow
 @pytest.mark.parametrize("patience", [0, 1])
 def test_changing_the_test_data_changes_no_trained_parameter(data, study, tmp_path, patience):
-    def spoil_test_repetitions(variables):
+    def spoil_test_repetitions(variables, name):
         rows = np.isin(variables["rerepetition"][:, 0], (2, 5))
         variables["emg"][rows] = np.random.default_rng(0).normal(0, 1e-2, (rows.sum(), 12))
 
@@ -186,8 +186,8 @@ def test_a_run_killed_mid_training_resumes_to_the_same_result(data, study, tmp_p
 
 @pytest.mark.slow
 def test_a_subject_with_nan_signal_is_named_and_the_others_finish(data, study, tmp_path):
-    def spoil_subject_1(variables):
-        if variables["subject"] == 1:
+    def spoil_subject_1(variables, name):
+        if name.startswith("S1_"):
             variables["emg"][::50, 3] = np.nan
 
     spoilt = run(
