@@ -25,9 +25,7 @@ def score(folder: str, subjects: str) -> None:
     def side(subject: str, session: str) -> tuple[dict, np.ndarray]:
         gestures = RegexFilter("_", ".txt", [str(number) for number in range(11)], "classes")
         handler = OfflineDataHandler()
-        handler.get_data(
-            str(Path(folder, f"Participant{subject}", session, "EMG")), [gestures], ","
-        )
+        handler.get_data(str(Path(folder, f"Participant{subject}", session, "EMG")), [gestures])
         windows, labels = handler.parse_windows(200, 50)
         return FeatureExtractor().extract_feature_group("LS4", windows), labels["classes"]
 

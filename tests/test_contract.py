@@ -33,7 +33,7 @@ SMALL = {
     "fcn": {"features": "ls4", "dense": (16,)},
     "cnn_1d": {"features": "kmrms", "filters": 4, "dense": (16,)},
     "fficaps": {"features": "rms", "filters": 8, "primary_capsules": 1, "routing_rounds": 1},
-    "caps": {"features": "rms", "filters": 16, "primary_capsules": 1, "routing_rounds": 1},
+    "caps": {"features": "rms", "filters": 8, "primary_capsules": 2, "routing_rounds": 1},
     "tdacaps": {"filters": 8, "primary_capsules": 1, "routing_rounds": 1},
     "map_cnn": {"features": "rms", "inputs": "signal", "filters": 4, "dense": (16,)},
 }
