@@ -1,6 +1,6 @@
 """Decoders on real recordings, after the armband is turned and with electrodes zeroed.
 
-    python benchmarks/decoder_accuracy.py DIR [turned] [3dc] [flexemg]
+    python -m benchmarks.decoder_accuracy DIR [turned] [3dc] [flexemg]
 
 DIR holds the CIIL, 3DC and flexemg recordings. Each subject's decoder is fitted with the defaults
 on the dataset's usual training side, and scored on every test window through `predict`.

@@ -1,6 +1,6 @@
 """How long `capsjax fit` and a streamed decision take, and whether an hour's stream grows.
 
-    python benchmarks/decoder_speed.py 3DC/Participant1
+    python -m benchmarks.decoder_speed 3DC/Participant1
 
 The folder is one unzipped participant of 3DC. Run nothing else meanwhile.
 """

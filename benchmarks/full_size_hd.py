@@ -1,6 +1,6 @@
 """Time and peak memory on one simulated subject of the 65-gesture set's real size.
 
-    python benchmarks/full_size_hd.py EMPTY_FOLDER
+    python -m benchmarks.full_size_hd EMPTY_FOLDER
 
 It writes a file of 7 GB there, prepares it, and takes a few steps with each paper-size model. Each
 stage has a process of its own, so that the peaks are apart.

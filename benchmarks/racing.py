@@ -6,15 +6,18 @@ answers each with the seconds that it took and its peak memory. LibEMG's Python 
 
 import contextlib
 import json
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
+TRAIN = (sys.executable, str(ROOT / "launch" / "train.py"))
 
 
 def serve(work: Callable[[int], Any], **facts: Any) -> None:
@@ -62,6 +65,19 @@ def turn(team: Sequence[Contender], amount: int) -> float:
     for member in team:
         member.begin(amount)
     return max(member.finish() for member in team) / amount / len(team)
+
+
+def measured(*words: str) -> tuple[float, float, str]:
+    """A command's seconds, its peak memory in GB, and what it printed."""
+    start = time.perf_counter()
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+        process = subprocess.Popen(words, stdout=out, stderr=errors, cwd=ROOT)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode, seconds = status, time.perf_counter() - start
+        out.seek(0), errors.seek(0)
+        if status:
+            raise SystemExit(errors.read())
+        return seconds, usage.ru_maxrss * 1024 / 1e9, out.read()
 
 
 def spread(values: Sequence[float], scale: float = 1) -> str:

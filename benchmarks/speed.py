@@ -11,10 +11,8 @@ import importlib.util
 import json
 import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -22,13 +20,12 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.cases import CASES
-from benchmarks.racing import ROOT, contender, print_row, ratios, spread, turn
+from benchmarks.racing import TRAIN, contender, measured, print_row, ratios, spread, turn
 
 _CORES = len(os.sched_getaffinity(0))
 _TURN_SECONDS = 1.0
 _LARGE = ("dilated_eff_caps", "capsnet_3d")  # at paper size
 _COHORT_STEPS = 30
-_CAPSJAX = (sys.executable, str(ROOT / "launch" / "train.py"))
 
 
 def steps(flags: argparse.Namespace, folder: Path) -> None:
@@ -122,7 +119,7 @@ def files(flags: argparse.Namespace, folder: Path) -> None:
     for number in range(flags.rounds):
         run = folder / f"files_{number}"
         fields = {"models": "lda", "data.path": flags.three_dc, "data.subjects": flags.subjects}
-        ours = _command(*_study("compare:data=3dc", run, fields))
+        ours = measured(*_study("compare:data=3dc", run, fields))
         peer = _python("libemg_side", "score", flags.three_dc, flags.subjects, python=flags.libemg)
         rounds.append((ours, peer))
     accuracies = (
@@ -145,31 +142,18 @@ def scale(flags: argparse.Namespace, folder: Path) -> None:
         fields = {f"data.simulation.{field}": value for field, value in fields.items()}
         own = {"models": "lstm", "settings.lstm.pool_ms": 10, "train_on_signal.steps": 200}
         run = folder / f"scale_{subjects}_{hold}"
-        seconds, peak, _ = _command(*_study("compare:data=simulated", run, fields | own))
+        seconds, peak, _ = measured(*_study("compare:data=simulated", run, fields | own))
         print_row(subjects, hold, f"{seconds:.0f}", f"{peak:.1f}")
 
 
 def _study(config: str, run: Path, fields: dict) -> Sequence[str]:
     fields = {**fields, "report": "false", "data.cache": f"{run}_cache"}
     overrides = [f"--config.{field}={value}" for field, value in fields.items()]
-    return (*_CAPSJAX, f"--config={config}", f"--workdir={run}", *overrides)
+    return (*TRAIN, f"--config={config}", f"--workdir={run}", *overrides)
 
 
 def _python(module: str, *words: str, python: str = sys.executable) -> tuple[float, float, str]:
-    return _command(python, "-m", f"benchmarks.{module}", *words)
-
-
-def _command(*words: str) -> tuple[float, float, str]:
-    """Its seconds, its peak memory in GB, and what it printed."""
-    start = time.perf_counter()
-    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
-        process = subprocess.Popen(words, stdout=out, stderr=errors, cwd=ROOT)
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode, seconds = status, time.perf_counter() - start
-        out.seek(0), errors.seek(0)
-        if status:
-            raise SystemExit(errors.read())
-        return seconds, usage.ru_maxrss * 1024 / 1e9, out.read()
+    return measured(python, "-m", f"benchmarks.{module}", *words)
 
 
 def main() -> None:

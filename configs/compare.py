@@ -13,8 +13,8 @@ import dataclasses
 from ml_collections import ConfigDict
 
 from capsjax.config import base_config, load_config, parse_arguments
-from capsjax.decoder.parts import Training
-from capsjax.models.registry import default_settings
+from capsjax.decoder import Training
+from capsjax.models import default_settings
 
 _ON_GRIDS = ("capsnet_3d", "cnn_3d")
 

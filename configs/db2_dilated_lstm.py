@@ -11,7 +11,7 @@ hour for ten subjects. docs/dilated_lstm.md says which settings are the paper's.
 from ml_collections import ConfigDict
 
 from capsjax.config import base_config, parse_arguments
-from capsjax.models.registry import default_settings
+from capsjax.models import default_settings
 
 # (layers, order of dilation)
 _HYBRIDS = ((4, 0), (4, 1), (4, 2), (4, 3), (3, 0), (3, 2))  # Table II's models 1 to 6

@@ -11,7 +11,7 @@ With all of the transient, the paper reports 64.7% (MLP), 65.1% (2D CNN), 71.3% 
 from ml_collections import ConfigDict
 
 from capsjax.config import load_config, parse_arguments
-from capsjax.models.registry import default_settings
+from capsjax.models import default_settings
 
 
 def get_config(arguments: str = "") -> ConfigDict:
@@ -31,6 +31,6 @@ def get_config(arguments: str = "") -> ConfigDict:
         config.settings.mlp.dense = (64, 32, 32, 32)
         config.settings.cnn.filters = (8, 8, 16, 16)
         config.settings.hybrid.update(units=24, filters=(16,) * 7)
-        config.settings.capsnet.update(features=16, primary_capsules=2, decoder=(32, 64))
+        config.settings.capsnet.update(filters=16, primary_capsules=2, decoder=(32, 64))
         config.learning_rate_ratios.update(mlp=0.3, cnn=0.3, hybrid=0.3)
     return config

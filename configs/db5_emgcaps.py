@@ -11,7 +11,7 @@ minutes for five subjects of one exercise. docs/emgcaps.md says which settings a
 from ml_collections import ConfigDict
 
 from capsjax.config import base_config, parse_arguments
-from capsjax.models.registry import default_settings
+from capsjax.models import default_settings
 
 _NETWORKS = ("fcn", "cnn_1d", "emgcaps")
 

@@ -10,7 +10,7 @@ takes about ten minutes for 11 subjects. docs/fficaps.md says which settings are
 from ml_collections import ConfigDict
 
 from capsjax.config import base_config, parse_arguments
-from capsjax.models.registry import default_settings
+from capsjax.models import default_settings
 
 _CAPSULES = ("caps", "tdacaps", "fficaps")
 

@@ -7,9 +7,10 @@ import pytest
 
 from capsjax import InputError
 from capsjax.models import build_model
-from capsjax.training import Cohort, Member, Monitor, Recipe, Resources, Windows, cost, step
+from capsjax.training import Cohort, Member, Recipe, Resources, Windows, cost, step
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.devices import Grid, choose_grid, plan_grid
+from capsjax.training.monitor import Monitor
 
 MODEL = build_model("dilated_eff_caps", 3, filters=(3, 3, 3), primary_capsules=1, dropout=0.1)
 RECIPE = Recipe(MODEL, window=10, batch_size=8, round_steps=5)

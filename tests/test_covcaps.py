@@ -6,6 +6,8 @@ import scipy.signal
 
 from capsjax import ops
 from capsjax.models import build_model
+from capsjax.ops.covariance import band_covariances, fit_whitener, tangent_vectors
+from capsjax.ops.discriminant import class_statistics, discriminant
 from capsjax.signal.time_features import hudgins
 from capsjax.training import Cohort, Member, Recipe, Windows
 
@@ -23,7 +25,7 @@ def test_band_covariances_equal_scipys_cross_spectrum(samples):
     x = np.random.default_rng(0).normal(size=(samples, 3)).astype("f") + 5
     f, density = scipy.signal.csd(x.T[:, None], x.T[None], 2, "boxcar", samples, scaling="spectrum")
     expected = [density[..., (f >= a) & (f < b)].sum(-1) for a, b in [(0.11, 0.42), (0.42, 0.9)]]
-    found = ops.band_covariances(jax.numpy.asarray(x), [0.11, 0.42, 0.9])
+    found = band_covariances(jax.numpy.asarray(x), [0.11, 0.42, 0.9])
     np.testing.assert_allclose(
         found, np.array(expected) * (1 - 0.75 / samples * (1 - np.eye(3))), atol=1e-5
     )
@@ -34,8 +36,8 @@ def test_tangent_vectors_equal_scipys_logarithm_in_any_units(lag):
     x = np.random.default_rng(0).normal(size=(9, 30, 4)) @ np.triu(np.ones((4, 4)))
     x = x + lag * np.roll(x, (1, 1), (1, 2))
     covariances = jax.numpy.asarray(x.conj().mT @ x)
-    whitener = ops.fit_whitener(covariances)
-    vectors = ops.tangent_vectors(covariances, whitener)
+    whitener = fit_whitener(covariances)
+    vectors = tangent_vectors(covariances, whitener)
     for vector, covariance in zip(vectors, covariances, strict=True):
         expected = scipy.linalg.logm(
             np.complex128(whitener @ covariance @ whitener.conj().T) + 0.003 * np.eye(4)
@@ -44,17 +46,15 @@ def test_tangent_vectors_equal_scipys_logarithm_in_any_units(lag):
         np.testing.assert_allclose(np.linalg.norm(vector), np.linalg.norm(expected), rtol=1e-4)
     assert np.abs(vectors.mean(axis=0)).max() < 0.1
     volts = 1e-12 * covariances
-    np.testing.assert_allclose(
-        ops.tangent_vectors(volts, ops.fit_whitener(volts)), vectors, atol=1e-3
-    )
+    np.testing.assert_allclose(tangent_vectors(volts, fit_whitener(volts)), vectors, atol=1e-3)
 
 
 def test_the_discriminant_ranks_by_mahalanobis_distance():
     random = np.random.default_rng(0)
     labels = np.arange(90) % 3
     x = random.normal(size=(90, 4)) @ random.normal(size=(4, 4)) + labels[:, None]
-    means, within = ops.class_statistics(x, labels, 4)
-    weights, bias = ops.discriminant(means, within, labels, 0.0)
+    means, within = class_statistics(x, labels, 4)
+    weights, bias = discriminant(means, within, labels, 0.0)
     pooled = np.mean([np.cov(x[labels == k].T, bias=True) for k in range(3)], axis=0)
     centres = [x[labels == k].mean(axis=0) for k in range(3)]
     distances = np.array([[(p - c) @ np.linalg.solve(pooled, p - c) for c in centres] for p in x])

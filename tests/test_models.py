@@ -70,7 +70,7 @@ def test_pooling_takes_means_that_end_with_the_window():
 
 
 def test_the_capsnet_decodes_the_true_class_in_training_and_adds_its_error():
-    model = build_model("capsnet", 3, features=2, decoder=(), routing_rounds=1)
+    model = build_model("capsnet", 3, filters=2, decoder=(), routing_rounds=1)
     x, labels = jax.random.normal(jax.random.key(0), (3, 8, 5)), jnp.array([2, 0, 1])
     variables = jax.jit(model.init)(jax.random.key(1), x)
     lengths, intermediates = jax.jit(model.apply)(variables, x)

@@ -11,9 +11,10 @@ import pytest
 import scipy.io
 
 from capsjax import InputError
-from capsjax.data import Layout, limits
+from capsjax.data import Layout, Reading, limits, read_segments
 from capsjax.data.files import SourceFile
-from capsjax.data.own import Reading, read_segments, read_signal, signal_files
+from capsjax.data.own import signal_files
+from capsjax.data.signals import read_signal
 
 RANDOM = np.random.default_rng(0)
 EMG = RANDOM.normal(0, 2, (400, 4)).round(4)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from capsjax import InputError
-from capsjax.analysis import accuracy_row, decide
+from capsjax.analysis.metrics import accuracy_row, decide
 from capsjax.data import DATASETS, Layout, Segment, Split
 from capsjax.data.splits import hold_out
 from capsjax.studies.windowing import Windowing, earliest_repetitions, earliest_windows

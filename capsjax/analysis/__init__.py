@@ -1,5 +1,1 @@
-"""From predictions to figures."""
-
-from capsjax.analysis.metrics import accuracy_row, decide
-
-__all__ = ["accuracy_row", "decide"]
+"""From decisions to metrics, statistics, figures and the report. None of it is public."""

@@ -5,7 +5,14 @@ import pandas as pd
 from capsjax.analysis import figures
 from capsjax.analysis.blocks import Block, Section
 from capsjax.analysis.runs import Run, View, samples
-from capsjax.analysis.summaries import Pair, accuracy_table, grid_table, left_out, tests_table
+from capsjax.analysis.summaries import (
+    Pair,
+    accuracy_table,
+    grid_table,
+    left_out,
+    terminal_table,
+    tests_table,
+)
 
 
 def comparison_summary(results: pd.DataFrame) -> str:
@@ -13,7 +20,7 @@ def comparison_summary(results: pd.DataFrame) -> str:
     conditions = [name for name in ("model", "pretrained", "repetitions") if name in results]
     accuracy = results.assign(accuracy=100 * results.accuracy).groupby(conditions).accuracy
     table = accuracy.agg(subjects="count", accuracy="mean", deviation="std").reset_index()
-    text = table.to_string(index=False, float_format="{:.1f}".format, na_rep="")
+    text = terminal_table(table)
     return f"{text}\n\n{left_out(results)}".rstrip()
 
 

@@ -16,6 +16,7 @@ from capsjax.analysis.summaries import (
     left_out,
     mean,
     mean_percent,
+    terminal_table,
     tests_table,
 )
 
@@ -57,7 +58,7 @@ def convergence_summary(results: pd.DataFrame) -> str:
         parameters=("parameters", "max"),
     ).reset_index()
     formats = {"window_ms": "{:g}".format, "seconds_per_epoch": "{:.2f}".format}
-    text = table.to_string(index=False, float_format="{:.1f}".format, formatters=formats, na_rep="")
+    text = terminal_table(table, **formats)
     return f"{text}\n\n{left_out(results)}".rstrip()
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from capsjax.analysis import figures
 from capsjax.analysis.blocks import Block, Number, Row, Section, Table
 from capsjax.analysis.runs import Run, View, samples
-from capsjax.analysis.summaries import INTERVALS, left_out, mean_percent
+from capsjax.analysis.summaries import INTERVALS, left_out, mean_percent, terminal_table
 
 _PROTOCOLS = {"pooled": "all subjects in one model", "unseen": "subjects that it never met"}
 _SPANS = {"windows": "windows", "movements": "whole movements"}
@@ -35,7 +35,7 @@ def feature_summary(results: pd.DataFrame) -> str:
     parts = []
     for _, title, rows in _tables(results):
         table = 100 * rows.pivot_table("accuracy", "features", "model", sort=False, dropna=False)
-        text = table.reset_index().to_string(index=False, float_format="{:.1f}".format, na_rep="")
+        text = terminal_table(table.reset_index())
         parts.append(f"{title}\n{text}")
     return "\n\n".join([*parts, left_out(results)]).rstrip()
 

@@ -12,6 +12,7 @@ from capsjax.analysis.summaries import (
     count,
     left_out,
     mean_percent,
+    terminal_table,
     tests_table,
 )
 
@@ -30,10 +31,7 @@ def fusion_summary(results: pd.DataFrame) -> str:
     if len(tried := _squashes_tried(percent)):
         by_seed = _by_seed(tried).groupby(["model", "squash"], sort=False)
         tables.append(by_seed.agg(accuracy="mean", seeds="count", deviation_over_seeds="std"))
-    texts = (
-        table.reset_index().to_string(index=False, float_format="{:.1f}".format, na_rep="")
-        for table in tables
-    )
+    texts = (terminal_table(table.reset_index()) for table in tables)
     return "\n\n".join([*texts, left_out(results)]).rstrip()
 
 

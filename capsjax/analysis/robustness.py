@@ -8,7 +8,14 @@ import pandas as pd
 from capsjax.analysis import figures, statistics
 from capsjax.analysis.blocks import Block, Number, Row, Section, Table
 from capsjax.analysis.runs import Run, View, samples
-from capsjax.analysis.summaries import INTERVALS, grid_table, left_out, mean, mean_percent
+from capsjax.analysis.summaries import (
+    INTERVALS,
+    grid_table,
+    left_out,
+    mean,
+    mean_percent,
+    terminal_table,
+)
 
 UNAUGMENTED, COMBINED, REFIT = "unaugmented", "combined", "refit"
 FRESH = "_fresh"  # ends the name of a regime that draws a new mask for every example
@@ -51,7 +58,7 @@ def robustness_summary(results: pd.DataFrame) -> str:
     table = 100 * results.assign(tested=tested).pivot_table(
         "accuracy", ["model", "regime"], "tested", sort=False
     )
-    text = table.reset_index().to_string(index=False, float_format="{:.1f}".format, na_rep="")
+    text = terminal_table(table.reset_index())
     return f"{text}\n\n{left_out(results)}".rstrip()
 
 

@@ -1,7 +1,7 @@
 """The tables that studies share: means with their intervals, and families of tests."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,11 @@ def mean_percent(sample: pd.Series) -> Number:
 
 def count(number: int) -> Number:
     return Number(number, ",d")
+
+
+def terminal_table(table: pd.DataFrame, **formats: Callable[[Any], str]) -> str:
+    """One decimal place, but for the columns in `formats`."""
+    return table.to_string(index=False, float_format="{:.1f}".format, formatters=formats, na_rep="")
 
 
 def accuracy_table(name: str, caption: str, rows: pd.DataFrame) -> Table:

@@ -5,7 +5,14 @@ import pandas as pd
 from capsjax.analysis import figures
 from capsjax.analysis.blocks import Block, Section
 from capsjax.analysis.runs import Run, View, samples
-from capsjax.analysis.summaries import Pair, accuracy_table, grid_table, left_out, tests_table
+from capsjax.analysis.summaries import (
+    Pair,
+    accuracy_table,
+    grid_table,
+    left_out,
+    terminal_table,
+    tests_table,
+)
 
 TRANSFER_SUFFIX = "_transfer"
 
@@ -54,7 +61,7 @@ def transfer_summary(results: pd.DataFrame) -> str:
         means = 100 * others.pivot_table("accuracy", ["segmentation", "percent"], "model")
         table = means.reindex(columns=others.model.unique()).reset_index()
         lines.append("The other models, from scratch on the same subjects:")
-        lines.append(table.to_string(index=False, float_format="{:.1f}".format, na_rep=""))
+        lines.append(terminal_table(table))
     return "\n\n".join([*lines, left_out(everything)]).rstrip()
 
 

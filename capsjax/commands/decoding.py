@@ -12,7 +12,8 @@ from capsjax.commands.lines import read_samples
 from capsjax.commands.recordings import one_subject, reading
 from capsjax.data import Layout
 from capsjax.data.files import SourceFile
-from capsjax.data.own import read_signal, signal_files
+from capsjax.data.own import signal_files
+from capsjax.data.signals import read_signal
 from capsjax.decoder.storage import check_target
 from capsjax.errors import InputError, listing
 

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from capsjax.commands.recordings import reading
-from capsjax.data import Segment
-from capsjax.data.own import read_segments, read_signal, signal_files
+from capsjax.data import Segment, read_segments
+from capsjax.data.own import signal_files
 from capsjax.data.segment import sort_labels
+from capsjax.data.signals import read_signal
 from capsjax.decoder.faults import fit_levels, lasting_faults
 from capsjax.errors import InputError, listing
 from capsjax.signal import to_samples

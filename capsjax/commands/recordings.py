@@ -3,8 +3,7 @@
 import dataclasses
 from argparse import Namespace
 
-from capsjax.data import Segment
-from capsjax.data.own import Reading, read_segments
+from capsjax.data import Reading, Segment, read_segments
 from capsjax.data.segment import sort_labels
 from capsjax.errors import InputError, listing
 

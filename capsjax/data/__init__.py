@@ -1,21 +1,25 @@
 """Recordings: from files, downloads or the simulator to labelled segments."""
 
+from capsjax.data.own import read_segments
 from capsjax.data.registry import DATASETS, open_recordings
 from capsjax.data.segment import Layout, Segment
 from capsjax.data.simulated_files import write_db2, write_db5, write_hd65
 from capsjax.data.simulation import Simulation
 from capsjax.data.source import Recordings, Selection
 from capsjax.data.splits import Split
+from capsjax.data.table import Reading
 
 __all__ = [
     "DATASETS",
     "Layout",
+    "Reading",
     "Recordings",
     "Segment",
     "Selection",
     "Simulation",
     "Split",
     "open_recordings",
+    "read_segments",
     "write_db2",
     "write_db5",
     "write_hd65",

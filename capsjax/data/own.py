@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import logging
+import os
 import statistics
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -16,15 +17,11 @@ from capsjax.data.segment import Label, Layout, Segment
 from capsjax.data.signals import (
     ARRAY_SUFFIXES,
     TEXT_SUFFIXES,
-    Signal,
     rates_agree,
     read_columns,
-    read_signal,
 )
 from capsjax.data.table import Reading
 from capsjax.errors import InputError, listing
-
-__all__ = ["Reading", "Signal", "read_segments", "read_signal", "signal_files"]
 
 _SUFFIXES = TEXT_SUFFIXES + ARRAY_SUFFIXES
 _PROSE = ("readme", "license", "licence")
@@ -44,8 +41,11 @@ def signal_files(path: Path) -> list[SourceFile]:
     return found
 
 
-def read_segments(path: Path, reading: Reading, channels: int | None = None) -> list[Segment]:
+def read_segments(
+    path: str | os.PathLike[str], reading: Reading, channels: int | None = None
+) -> list[Segment]:
     """Every repetition under `path`, labelled by the files' paths or by a column in each."""
+    path = Path(path)
     segments: list[Segment] = []
     rates: dict[SourceFile, float] = {}
     notes: dict[str, None] = {}

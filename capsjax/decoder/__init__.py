@@ -1,8 +1,20 @@
 """A trained model in use: fit, predict, stream, adapt and calibrate."""
 
 from capsjax.decoder.adaptation import Adaptation
+from capsjax.decoder.alignment import Turn
 from capsjax.decoder.api import Decoder, fit, load
 from capsjax.decoder.held_out import HeldOut
+from capsjax.decoder.parts import Training
 from capsjax.decoder.streaming import Decision, Stream
 
-__all__ = ["Adaptation", "Decision", "Decoder", "HeldOut", "Stream", "fit", "load"]
+__all__ = [
+    "Adaptation",
+    "Decision",
+    "Decoder",
+    "HeldOut",
+    "Stream",
+    "Training",
+    "Turn",
+    "fit",
+    "load",
+]

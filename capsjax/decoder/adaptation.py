@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from capsjax.decoder.alignment import Alignment, Turn, align, covariances
 from capsjax.decoder.faults import bridged, lasting_faults, tiles
 from capsjax.decoder.parts import Parts
-from capsjax.signal import ZScore
+from capsjax.signal.normalisation import ZScore
 from capsjax.signal.windows import spread
 
 _LEAST_SECONDS = 5.0

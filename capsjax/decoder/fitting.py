@@ -16,7 +16,8 @@ from capsjax.decoder.faults import bridged, fit_levels, lasting_faults
 from capsjax.decoder.held_out import HeldOut, held_out_report
 from capsjax.decoder.parts import Memory, Parts, Training, remember
 from capsjax.errors import InputError, listing
-from capsjax.signal import fit_z_score, window_starts
+from capsjax.signal import window_starts
+from capsjax.signal.normalisation import fit_z_score
 from capsjax.training import Cohort, Member, Windows
 from capsjax.training.step import Variables, score
 

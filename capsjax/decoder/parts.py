@@ -13,7 +13,8 @@ from capsjax.data.segment import Label
 from capsjax.data.splits import by_repetition
 from capsjax.decoder.faults import Levels, bridged
 from capsjax.models import Classifier, build_model
-from capsjax.signal import ZScore, window_starts
+from capsjax.signal import window_starts
+from capsjax.signal.normalisation import ZScore
 from capsjax.signal.windows import spread
 from capsjax.training import Recipe, Windows
 from capsjax.training.step import Variables

@@ -20,7 +20,7 @@ from capsjax.decoder.faults import Levels
 from capsjax.decoder.parts import Memory, Parts, Training
 from capsjax.errors import InputError
 from capsjax.models.registry import model_settings
-from capsjax.signal import ZScore
+from capsjax.signal.normalisation import ZScore
 
 FORMAT_VERSION = 1
 _SETTINGS, _ARRAYS = "decoder.json", "arrays.npz"

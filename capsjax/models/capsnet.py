@@ -6,20 +6,17 @@ from jaxtyping import Array, Float, Int
 from capsjax import ops
 from capsjax.errors import InputError
 from capsjax.models.base import SignalNetwork
-from capsjax.models.layers import ClassCapsules, Convolution, DenseHead, only_capsule
+from capsjax.models.capsules import CapsuleNetwork
+from capsjax.models.layers import Convolution, DenseHead, only_capsule
 
 
-class CapsNet(SignalNetwork):
+class CapsNet(CapsuleNetwork, SignalNetwork):
     """The decoder redraws the window from one class's capsule, which regularises training.
 
     Its output is linear, since a z-scored signal is not bounded as pixels are.
     """
 
-    features: int = 256
-    primary_capsules: int = 4
-    primary_dim: int = 4
-    class_dim: int = 16
-    routing_rounds: int = 3
+    filters: int = 256
     decoder: tuple[int, ...] = (512, 1024)
     reconstruction_weight: float = 0.392  # Sabour's 0.0005 on a sum over 784 pixels, as a mean
 
@@ -32,32 +29,16 @@ class CapsNet(SignalNetwork):
         labels: Int[Array, "batch"] | None = None,
     ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
         """The decoder sees the capsule of `labels`, or else the longest."""
-        self.require_sizes(
-            features=self.features,
-            capsules=(self.primary_capsules, self.primary_dim, self.class_dim),
-        )
+        self.require_sizes(filters=self.filters)
         windows = self.pooled(windows)
         if min(windows.shape[1:]) < 5:
             raise InputError("The CapsNet needs windows of at least 5 samples and 5 channels.")
-        x = nn.relu(Convolution(self.features, name="conv")(windows[..., None]))
-        x = Convolution(self.primary_capsules * self.primary_dim, stride=2, name="primary")(x)
-        primary = ops.squash(x.reshape(len(x), -1, self.primary_dim))
-        capsules, couplings = ClassCapsules(
-            self.classes, self.class_dim, self.routing_rounds, name="capsules"
-        )(primary)
-        masked = only_capsule(capsules, labels)
+        x = nn.relu(Convolution(self.filters, name="conv")(windows[..., None]))
+        x = Convolution(self.primary_features(), stride=2, name="primary")(x)
+        scores, seen = self.routed(ops.squash(self.as_capsules(x)))
+        masked = only_capsule(seen["capsules"], labels)
         drawn = DenseHead(self.decoder, windows[0].size, name="decoder")(masked)
-        return ops.length(capsules), {
-            "primary": primary,
-            "capsules": capsules,
-            "couplings": couplings,
-            "reconstruction": drawn.reshape(windows.shape),
-        }
-
-    def loss(
-        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
-    ) -> Float[Array, "batch"]:
-        return ops.margin_loss(scores, labels)
+        return scores, seen | {"reconstruction": drawn.reshape(windows.shape)}
 
     def training_loss(
         self, windows: Float[Array, "batch time channels"], labels: Int[Array, "batch"]

@@ -4,15 +4,16 @@ import dataclasses
 
 import jax.numpy as jnp
 from flax import linen as nn
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from capsjax import ops
 from capsjax.errors import InputError
+from capsjax.models.capsules import CapsuleNetwork
 from capsjax.models.discriminants import CovarianceLDA
-from capsjax.models.layers import ClassCapsules
+from capsjax.ops.covariance import diagonal_entries
 
 
-class CovCaps(CovarianceLDA):
+class CovCaps(CapsuleNetwork, CovarianceLDA):
     """A class's score is its capsule's length plus a share of its LDA log-likelihood.
 
     The capsules train alone: on the windows that it was fitted to, the LDA is so sure that they
@@ -24,7 +25,6 @@ class CovCaps(CovarianceLDA):
     phase: bool = True
     gain_drift: float = 0.6
     primary_capsules: int = 16
-    primary_dim: int = 4
     class_dim: int = 8
     routing_rounds: int = 2
     dropout: float = 0.1
@@ -42,21 +42,16 @@ class CovCaps(CovarianceLDA):
         logits: Float[Array, "batch classes"],
         train: bool,
     ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
-        sizes = (self.primary_capsules, self.primary_dim, self.class_dim)
-        if not 0 <= self.dropout < 1 or min(sizes) < 1:
-            raise InputError("CovCaps needs a dropout below 1 and capsule sizes of 1 or more.")
+        if not 0 <= self.dropout < 1:
+            raise InputError(f"Dropout must be at least 0 and below 1, not {self.dropout}.")
         features = self._steadiest(features)
         if train:
             features = ops.dropout(self.make_rng("dropout"), features, float(self.dropout))
-        hidden = nn.Dense(self.primary_capsules * self.primary_dim, name="primary")(features / 4)
-        primary = ops.squash(nn.gelu(hidden).reshape(len(hidden), -1, self.primary_dim))
-        capsules, couplings = ClassCapsules(
-            self.classes, self.class_dim, self.routing_rounds, name="capsules"
-        )(primary)
-        scores = ops.length(capsules)
+        hidden = nn.Dense(self.primary_features(), name="primary")(features / 4)
+        scores, seen = self.routed(ops.squash(self.as_capsules(nn.gelu(hidden))))
         if not train:
             scores = scores + self.linear_share * (logits - logits.max(axis=1, keepdims=True))
-        return scores, {"primary": primary, "capsules": capsules, "couplings": couplings}
+        return scores, seen
 
     def _steadiest(self, features: Float[Array, "batch groups size"]) -> Float[Array, "batch kept"]:
         """The covariance over all bands, and only the power in each.
@@ -66,10 +61,5 @@ class CovCaps(CovarianceLDA):
         bands = features.reshape(*features.shape[:2], self.matrices, -1)
         channels = self.channels_in(bands.shape[-1])
         real = channels * (channels + 1) // 2
-        kept = (bands[:, :, 0, :real], bands[:, :, 1:, ops.diagonal_entries(channels)])
+        kept = (bands[:, :, 0, :real], bands[:, :, 1:, diagonal_entries(channels)])
         return jnp.concatenate([part.reshape(len(features), -1) for part in kept], axis=1)
-
-    def loss(
-        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
-    ) -> Float[Array, "batch"]:
-        return ops.margin_loss(scores, labels)

@@ -9,9 +9,10 @@ import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float, Inexact, Int
 
-from capsjax import ops
 from capsjax.errors import InputError
 from capsjax.models.base import FITTED, Classifier
+from capsjax.ops.covariance import band_covariances, diagonal_entries, fit_whitener, tangent_vectors
+from capsjax.ops.discriminant import class_statistics, discriminant
 from capsjax.signal.time_features import hudgins
 
 _TOP_HZ = 500.0  # surface EMG has next to no power above this
@@ -50,10 +51,10 @@ class Discriminant(Classifier):
         drift, groups = self.drift(centre.shape[1]), []
         for group in range(len(centre)):
             centred = features[:, group] - centre[group]
-            means, within = ops.class_statistics(centred, labels, self.classes)
+            means, within = class_statistics(centred, labels, self.classes)
             within = within if prior is None else (within + prior[group]) / 2
             feared = within + drift * np.trace(within) / len(within)
-            groups.append((*ops.discriminant(means, feared, labels, float(self.shrinkage)), within))
+            groups.append((*discriminant(means, feared, labels, float(self.shrinkage)), within))
         weights, bias, within = map(np.stack, zip(*groups, strict=True))
         fitted = {"centre": centre, "weights": weights, "bias": bias, "within": within}
         fitted["spread"] = np.sqrt(np.einsum("gii->gi", within).mean() + 1e-9)
@@ -135,9 +136,7 @@ class CovarianceLDA(Discriminant):
     def drift(self, size: int) -> Float[np.ndarray, "size size"]:
         entries = size // self.matrices
         # A channel's gain adds the same amount to its log power in every band.
-        gains = np.tile(
-            np.eye(entries)[ops.diagonal_entries(self.channels_in(entries))], self.matrices
-        )
+        gains = np.tile(np.eye(entries)[diagonal_entries(self.channels_in(entries))], self.matrices)
         return self.gain_drift * gains.T @ gains
 
     @nn.nowrap
@@ -152,13 +151,13 @@ class CovarianceLDA(Discriminant):
 
     @nn.nowrap
     def fit_encoder(self, windows: Float[Array, "batch time channels"]) -> Array:
-        return ops.fit_whitener(self._covariances(windows))
+        return fit_whitener(self._covariances(windows))
 
     @nn.nowrap
     def encode(
         self, encoder: Array, windows: Float[Array, "batch time channels"]
     ) -> Float[Array, "batch groups size"]:
-        vectors = ops.tangent_vectors(self._covariances(windows), encoder)
+        vectors = tangent_vectors(self._covariances(windows), encoder)
         return vectors.reshape(*vectors.shape[:2], -1)
 
     @nn.nowrap
@@ -175,7 +174,7 @@ class CovarianceLDA(Discriminant):
         firsts = np.linspace(0, channels - size, count).round().astype(int)
         groups = jnp.stack([windows[..., first : first + size] for first in firsts], axis=1)
         top = min(2 * _TOP_HZ / self.rate, 1.0)
-        bands = ops.band_covariances(groups, [float(edge * top) for edge in edges])
+        bands = band_covariances(groups, [float(edge * top) for edge in edges])
         bands = bands if self.phase else bands.real
         if self.matrices == 1:
             return bands

@@ -4,30 +4,21 @@ import abc
 
 import jax.numpy as jnp
 from flax import linen as nn
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from capsjax import ops
 from capsjax.errors import InputError
 from capsjax.models.base import SignalNetwork
-from capsjax.models.layers import (
-    ClassCapsules,
-    Convolution,
-    ConvolutionBlock,
-    SquashChoice,
-    chosen_squash,
-)
+from capsjax.models.capsules import CapsuleNetwork
+from capsjax.models.layers import Convolution, ConvolutionBlock, SquashChoice, chosen_squash
 
 
-class ConvolutionalCapsNet(SignalNetwork):
+class ConvolutionalCapsNet(CapsuleNetwork, SignalNetwork):
     """Convolution blocks, primary capsules, then one capsule per class."""
 
     filters: tuple[int, ...] = (128, 128, 256, 256)
     dropout: float = 0.5
-    primary_capsules: int = 4
-    primary_dim: int = 4
     class_dim: int = 8
     routing: str = "agreement"
-    routing_rounds: int = 3
     squash: SquashChoice = "sabour"
 
     @abc.abstractmethod
@@ -40,25 +31,10 @@ class ConvolutionalCapsNet(SignalNetwork):
     ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
         if not 0 <= self.dropout < 1:
             raise InputError(f"Dropout must be at least 0 and below 1, not {self.dropout}.")
-        sizes = (self.primary_capsules, self.primary_dim, self.class_dim)
-        self.require_sizes(filters=self.filters, capsules=sizes)
+        self.require_sizes(filters=self.filters)
         x = self.convolved(self.pooled(windows), train)
-        primary = chosen_squash(self.squash)(x.reshape(len(x), -1, self.primary_dim))
-        capsules, couplings = ClassCapsules(
-            self.classes,
-            self.class_dim,
-            self.routing_rounds,
-            self.routing,
-            self.squash,
-            name="capsules",
-        )(primary)
-        intermediates = {"primary": primary, "capsules": capsules, "couplings": couplings}
-        return ops.length(capsules), intermediates
-
-    def loss(
-        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
-    ) -> Float[Array, "batch"]:
-        return ops.margin_loss(scores, labels)
+        primary = chosen_squash(self.squash)(self.as_capsules(x))
+        return self.routed(primary, self.squash, self.routing)
 
 
 class EfficientCapsNet(ConvolutionalCapsNet):
@@ -82,7 +58,7 @@ class EfficientCapsNet(ConvolutionalCapsNet):
             x = ConvolutionBlock(features, dilation, padding, self.dropout, name=name)(
                 x, train=train
             )
-        return Convolution(self.primary_capsules * self.primary_dim, stride=2, name="primary")(x)
+        return Convolution(self.primary_features(), stride=2, name="primary")(x)
 
     def _check(self, samples: int, channels: int) -> None:
         # Each unpadded 3x3 layer takes two off both axes, and the primary layer needs three.

@@ -3,11 +3,10 @@
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
-from capsjax import ops
 from capsjax.errors import InputError
+from capsjax.models.capsules import CapsuleNetwork
 from capsjax.models.featured import FeatureNetwork
 from capsjax.models.layers import (
-    ClassCapsules,
     Convolution,
     DenseHead,
     SquashChoice,
@@ -20,7 +19,7 @@ from capsjax.models.layers import (
 _KERNEL, _PRIMARY_KERNEL = 9, 5
 
 
-class EMGCaps(FeatureNetwork):
+class EMGCaps(CapsuleNetwork, FeatureNetwork):
     """The defaults are the paper's size. Each batch norm has statistics for every position.
 
     Attributes:
@@ -30,8 +29,6 @@ class EMGCaps(FeatureNetwork):
     filters: int = 256
     primary_capsules: int = 32
     primary_dim: int = 8
-    class_dim: int = 16
-    routing_rounds: int = 3
     squash: SquashChoice = "sabour"
     decoder: tuple[int, ...] = (512, 1024)
     margin_weight: float = 0.9
@@ -45,8 +42,7 @@ class EMGCaps(FeatureNetwork):
         labels: Int[Array, "batch"] | None = None,
     ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
         """The decoder sees the capsule of `labels`, or else the longest."""
-        sizes = (self.primary_capsules, self.primary_dim, self.class_dim)
-        self.require_sizes(filters=self.filters, capsules=sizes)
+        self.require_sizes(filters=self.filters)
         if not 0 < self.margin_weight <= 1:
             raise InputError(f"margin_weight must be above 0, up to 1, not {self.margin_weight}.")
         features = self.measured(windows).reshape(len(windows), -1)
@@ -54,27 +50,14 @@ class EMGCaps(FeatureNetwork):
         x = padded_to(x[..., None], _KERNEL + _PRIMARY_KERNEL - 1)
         x = nn.relu(Convolution(self.filters, (_KERNEL,), name="conv")(x))
         x = batch_norm(x, train, "conv_norm")
-        width = self.primary_capsules * self.primary_dim
-        x = Convolution(width, (_PRIMARY_KERNEL,), stride=2, name="primary")(x)
-        primary = chosen_squash(self.squash)(x.reshape(len(x), -1, self.primary_dim))
+        x = Convolution(self.primary_features(), (_PRIMARY_KERNEL,), stride=2, name="primary")(x)
+        primary = chosen_squash(self.squash)(self.as_capsules(x))
         # At a scale of one the capsules would be long, and the classes would start saturated.
         x = batch_norm(primary, train, "primary_norm", scale=self.primary_dim**-0.5)
-        capsules, couplings = ClassCapsules(
-            self.classes, self.class_dim, self.routing_rounds, squash=self.squash, name="capsules"
-        )(x)
+        scores, seen = self.routed(x, self.squash)
         decoder = DenseHead(self.decoder, features.shape[1], name="decoder")
-        return ops.length(capsules), {
-            "features": features,
-            "primary": primary,
-            "capsules": capsules,
-            "couplings": couplings,
-            "reconstruction": nn.sigmoid(decoder(only_capsule(capsules, labels))),
-        }
-
-    def loss(
-        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
-    ) -> Float[Array, "batch"]:
-        return ops.margin_loss(scores, labels)
+        drawn = nn.sigmoid(decoder(only_capsule(seen["capsules"], labels)))
+        return scores, seen | {"features": features, "primary": primary, "reconstruction": drawn}
 
     def training_loss(
         self, windows: Float[Array, "batch time channels"], labels: Int[Array, "batch"]

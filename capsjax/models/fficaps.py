@@ -4,13 +4,13 @@ import abc
 
 import jax.numpy as jnp
 from flax import linen as nn
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from capsjax import ops
 from capsjax.errors import unknown
+from capsjax.models.capsules import CapsuleNetwork
 from capsjax.models.featured import FeatureNetwork
 from capsjax.models.layers import (
-    ClassCapsules,
     Convolution,
     DenseHead,
     SquashChoice,
@@ -72,13 +72,11 @@ class MapCNN(MapNetwork):
         return DenseHead(self.dense, self.classes, name="head")(x.reshape(len(x), -1)), {"maps": x}
 
 
-class MapCapsNet(MapNetwork):
+class MapCapsNet(CapsuleNetwork, MapNetwork):
     """Primary capsules on the `convolved` maps, then one capsule per class."""
 
     primary_capsules: int = 32
     primary_dim: int = 8
-    class_dim: int = 16
-    routing_rounds: int = 3
     squash: SquashChoice = "sabour"
 
     @abc.abstractmethod
@@ -88,20 +86,9 @@ class MapCapsNet(MapNetwork):
     def __call__(
         self, windows: Float[Array, "batch time channels"], *, train: bool = False
     ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
-        self.require_sizes(capsules=(self.primary_capsules, self.primary_dim, self.class_dim))
         x = self.convolved(self.mapped(windows))
-        x = Convolution(self.primary_capsules * self.primary_dim, stride=2, name="primary")(x)
-        primary = chosen_squash(self.squash)(x.reshape(len(x), -1, self.primary_dim))
-        capsules, couplings = ClassCapsules(
-            self.classes, self.class_dim, self.routing_rounds, squash=self.squash, name="capsules"
-        )(primary)
-        intermediates = {"primary": primary, "capsules": capsules, "couplings": couplings}
-        return ops.length(capsules), intermediates
-
-    def loss(
-        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
-    ) -> Float[Array, "batch"]:
-        return ops.margin_loss(scores, labels)
+        x = Convolution(self.primary_features(), stride=2, name="primary")(x)
+        return self.routed(chosen_squash(self.squash)(self.as_capsules(x)), self.squash)
 
 
 class PlainCaps(MapCapsNet):

@@ -54,8 +54,7 @@ class CapsNet3D(GridNetwork, ConvolutionalCapsNet):
             x = ConvolutionBlock(features, dilation, padding, self.dropout, kernel, name=name)(
                 x, train=train
             )
-        features = self.primary_capsules * self.primary_dim
-        return Convolution(features, (3, 1, 1), stride=2, name="primary")(x)
+        return Convolution(self.primary_features(), (3, 1, 1), stride=2, name="primary")(x)
 
 
 class CNN3D(GridNetwork):

@@ -1,8 +1,6 @@
 """Pure array functions. They know nothing of models, data or training."""
 
 from capsjax.ops.convolution import convolve
-from capsjax.ops.covariance import band_covariances, diagonal_entries, fit_whitener, tangent_vectors
-from capsjax.ops.discriminant import class_statistics, discriminant
 from capsjax.ops.losses import margin_loss
 from capsjax.ops.noise import dropout
 from capsjax.ops.recurrence import dilate, lstm
@@ -12,14 +10,9 @@ from capsjax.ops.squashes import SQUASHES, length, power_squash, squash, squash_
 __all__ = [
     "SQUASHES",
     "attention_routing",
-    "band_covariances",
-    "class_statistics",
     "convolve",
-    "diagonal_entries",
     "dilate",
-    "discriminant",
     "dropout",
-    "fit_whitener",
     "length",
     "lstm",
     "margin_loss",
@@ -27,5 +20,4 @@ __all__ = [
     "routing_by_agreement",
     "squash",
     "squash_from",
-    "tangent_vectors",
 ]

@@ -53,9 +53,8 @@ def attention_routing(
     inputs = capsules.mT
     scores = _agreement(inputs, weights, _sum_of_votes(inputs, weights))
     couplings = _softmax(scores / math.sqrt(weights.shape[1])) + prior[:, None, :]
-    return squash(_weighted_sum(inputs, weights, couplings)).swapaxes(0, 1), couplings.swapaxes(
-        0, 1
-    )
+    outputs = squash(_weighted_sum(inputs, weights, couplings))
+    return outputs.swapaxes(0, 1), couplings.swapaxes(0, 1)
 
 
 def _round(inputs: _Turned, weights: Weights, earlier: _Vectors) -> _Vectors:

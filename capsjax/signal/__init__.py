@@ -1,19 +1,14 @@
 """Pure signal processing. It knows nothing of files, models or training."""
 
-from capsjax.signal.augmentation import Augmentation
 from capsjax.signal.features import FEATURES, extract_features, fit_features
 from capsjax.signal.filters import band_pass
-from capsjax.signal.normalisation import ZScore, fit_z_score
 from capsjax.signal.windows import gather_windows, to_samples, window_starts
 
 __all__ = [
     "FEATURES",
-    "Augmentation",
-    "ZScore",
     "band_pass",
     "extract_features",
     "fit_features",
-    "fit_z_score",
     "gather_windows",
     "to_samples",
     "window_starts",

@@ -19,7 +19,8 @@ from capsjax.studies.scores import Entry, score
 from capsjax.studies.subjects import Subject, fingerprints, load_subjects
 from capsjax.studies.sweep import Point
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Member, Monitor, Windows
+from capsjax.training import Member, Windows
+from capsjax.training.monitor import Monitor
 from capsjax.training.step import Variables
 
 PROTOCOLS = ("within", "loso", "calibration")

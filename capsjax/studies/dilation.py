@@ -25,7 +25,8 @@ from capsjax.studies.scores import Entry, decisions_and_labels, score
 from capsjax.studies.subjects import Subject, fingerprints, load_subjects
 from capsjax.studies.sweep import Point
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Member, Monitor, Outcome, Windows
+from capsjax.training import Member, Outcome, Windows
+from capsjax.training.monitor import Monitor
 
 Job = tuple[Point, Subject]
 

@@ -23,14 +23,16 @@ from capsjax.models.registry import build_any
 from capsjax.studies import sweep
 from capsjax.studies.announce import announce
 from capsjax.studies.entrants import Entrant, require_positive, settings_of, train_jobs
+from capsjax.studies.export import refuse_export
 from capsjax.studies.probing import probed_entries, refitted_scores
 from capsjax.studies.regimes import Condition, Plan, check_masks
 from capsjax.studies.scores import Entry, score
 from capsjax.studies.subjects import Subject, fingerprints, load_subjects
 from capsjax.studies.sweep import Point
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Member, Monitor, Resources, hosts
+from capsjax.training import Member, Resources, hosts
 from capsjax.training.checkpoints import Checkpoints
+from capsjax.training.monitor import Monitor
 from capsjax.training.probes import Prober
 
 
@@ -84,11 +86,7 @@ def _sections(config: ConfigDict) -> dict[str, str]:
 
 
 def _check(config: ConfigDict, trials: Sequence[Point]) -> None:
-    if config.export:
-        raise InputError(
-            "A decoder reads whole grids, so this study of patches cannot export one; remove"
-            " --config.export."
-        )
+    refuse_export(config, "reads whole grids and not patches")
     check_grid_shape(config.grids, "grids")
     check_masks(config)
     fields = (

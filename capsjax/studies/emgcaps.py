@@ -22,14 +22,16 @@ from capsjax.studies import folds, sweep
 from capsjax.studies.announce import announce
 from capsjax.studies.components import write_components
 from capsjax.studies.entrants import Entrant, Trainer, require_positive, settings_of, train_jobs
+from capsjax.studies.export import refuse_export
 from capsjax.studies.folds import Fold
 from capsjax.studies.scores import Entry, outcome_row, score_by_subject
 from capsjax.studies.subjects import Subject, fingerprints, load_subjects
 from capsjax.studies.sweep import Point
 from capsjax.studies.windowing import Windowing
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Member, Monitor, Outcome
+from capsjax.training import Member, Outcome
 from capsjax.training.encoding import require_whole
+from capsjax.training.monitor import Monitor
 
 _PROTOCOLS = ("pooled", "unseen")
 _PAPER_TEST_SUBJECTS = (8, 10)
@@ -89,10 +91,8 @@ class _Tuner:
     trainers: dict[str, Trainer] = dataclasses.field(default_factory=dict)
 
     def entries(self, trials: Sequence[Point], protocols: Sequence[Fold]) -> list[Entry]:
-        choices, pairs = (
-            _choices(self.config, self.cell.model),
-            itertools.product(trials, protocols),
-        )
+        choices = _choices(self.config, self.cell.model)
+        pairs = itertools.product(trials, protocols)
         scored: dict[Any, dict[str, float]] = {pair: {} for pair in pairs}
         inner = {fold.for_tuning(): fold for fold in protocols}
         tries = [Job(t, fold, choice) for t in trials for fold in inner for choice in choices]
@@ -165,10 +165,7 @@ def _fields(choice: Mapping[str, Any]) -> dict[str, Any]:
 
 def _cells(config: ConfigDict) -> list[Cell]:
     """It refuses what it can before any file is read."""
-    if config.export:
-        raise InputError(
-            "A decoder is one person's, so this study has none; remove --config.export."
-        )
+    refuse_export(config, "is one person's")
     sets = [(span, name) for span in ("windows", "movements") for name in config.features[span]]
     cells = [Cell(*pair, model) for pair in sets for model in config.models]
     if not cells:

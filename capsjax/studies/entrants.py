@@ -17,18 +17,9 @@ from capsjax.models.registry import build_any
 from capsjax.studies.sweep import Point
 from capsjax.studies.windowing import Windowing
 from capsjax.studies.workdir import Workdir
-from capsjax.training import (
-    Cohort,
-    Member,
-    Monitor,
-    Outcome,
-    Recipe,
-    Resources,
-    Windows,
-    cost,
-    hosts,
-)
+from capsjax.training import Cohort, Member, Outcome, Recipe, Resources, Windows, cost, hosts
 from capsjax.training.estimators import EstimatorCohort
+from capsjax.training.monitor import Monitor
 
 Job = TypeVar("Job")
 Trainer = Cohort | EstimatorCohort
@@ -59,10 +50,8 @@ class Entrant:
         self.recipe = None
         if isinstance(self.model, Classifier):
             shared = {f.name for f in dataclasses.fields(Recipe)}.intersection(self.train.keys())
-            fields = {field: self.train[field] for field in shared} | {
-                "precision": config.precision
-            }
-            self.recipe = Recipe(self.model, windowing.window, **fields)
+            fields = {field: self.train[field] for field in shared}
+            self.recipe = Recipe(self.model, windowing.window, precision=config.precision, **fields)
 
     def trainer(
         self, workdir: Workdir, monitor: Monitor, tuned_layers: tuple[str, ...] | None = None

@@ -2,12 +2,21 @@
 
 from collections.abc import Sequence
 
+from ml_collections import ConfigDict
+
 from capsjax.data import Segment
 from capsjax.decoder import Decoder, fitting
 from capsjax.decoder.parts import Training
+from capsjax.errors import InputError
 from capsjax.studies.entrants import Entrant
 from capsjax.studies.workdir import Workdir
 from capsjax.training import Outcome
+
+
+def refuse_export(config: ConfigDict, reason: str) -> None:
+    """`reason` is what a decoder is or does that this study's models are not."""
+    if config.export:
+        raise InputError(f"A decoder {reason}, so this run cannot export; remove --config.export.")
 
 
 def export_decoder(

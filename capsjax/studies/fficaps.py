@@ -14,21 +14,22 @@ import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
-from capsjax.errors import InputError, unknown
+from capsjax.errors import unknown
 from capsjax.models.base import Classifier
 from capsjax.models.layers import chosen_squash
 from capsjax.models.registry import build_any, model_settings
 from capsjax.studies import folds, sweep
 from capsjax.studies.announce import announce
 from capsjax.studies.entrants import Entrant, require_positive, settings_of, train_jobs
-from capsjax.studies.export import export_decoder
+from capsjax.studies.export import export_decoder, refuse_export
 from capsjax.studies.folds import Fold
 from capsjax.studies.scores import Entry, score_by_subject
 from capsjax.studies.subjects import Subject, fingerprints, load_subjects
 from capsjax.studies.sweep import Point
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Member, Monitor, Outcome, cost, step
+from capsjax.training import Member, Outcome, cost, step
 from capsjax.training.checkpoints import Checkpoints
+from capsjax.training.monitor import Monitor
 
 _PROTOCOLS = ("shift", "subjects")
 _SEEDS_APART = 1000  # so that a sweep's seeds and the repeats do not meet
@@ -148,10 +149,8 @@ def _check(config: ConfigDict, trials: Sequence[Point]) -> None:
     if config.protocol not in _PROTOCOLS:
         raise unknown("protocol", config.protocol, _PROTOCOLS)
     require_positive(trials, "train.steps", "train.learning_rate", "repeats")
-    if config.export and config.protocol == "subjects":
-        raise InputError(
-            "A decoder is one person's, so this study has none; remove --config.export."
-        )
+    if config.protocol == "subjects":
+        refuse_export(config, "is one person's")
 
 
 def _folds(config: ConfigDict, subjects: Sequence[Subject]) -> list[Fold]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from capsjax.analysis import accuracy_row, decide
+from capsjax.analysis.metrics import accuracy_row, decide
 from capsjax.models.discriminants import Discriminant
 from capsjax.studies.regimes import Condition
 from capsjax.studies.scores import Entry

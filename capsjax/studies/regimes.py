@@ -14,7 +14,8 @@ from capsjax.analysis.robustness import COMBINED, FRESH, UNAUGMENTED
 from capsjax.data import Layout
 from capsjax.data.segment import Grids
 from capsjax.errors import InputError, unknown
-from capsjax.signal import Augmentation, grids
+from capsjax.signal import grids
+from capsjax.signal.augmentation import Augmentation
 from capsjax.training.probes import Probe
 
 Masks = Mapping[int, Bool[np.ndarray, "masks electrodes"]]  # by the percent dropped

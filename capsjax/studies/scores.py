@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from capsjax.analysis import accuracy_row, decide
-from capsjax.analysis.metrics import UNDECIDED
+from capsjax.analysis.metrics import UNDECIDED, accuracy_row, decide
 from capsjax.analysis.runs import DETAILS
 from capsjax.data import Segment
 from capsjax.data.segment import Label

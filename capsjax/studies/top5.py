@@ -26,7 +26,8 @@ from capsjax.studies.subjects import Subject, fingerprints, load_subjects
 from capsjax.studies.sweep import Point
 from capsjax.studies.windowing import SEGMENTATIONS, Windowing
 from capsjax.studies.workdir import Workdir
-from capsjax.training import Member, Monitor, Windows
+from capsjax.training import Member, Windows
+from capsjax.training.monitor import Monitor
 from capsjax.training.step import Variables
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,8 @@ import numpy as np
 from capsjax.data import Segment
 from capsjax.data.segment import Grids, Label, sort_labels
 from capsjax.data.splits import by_repetition
-from capsjax.signal import fit_z_score, window_starts
+from capsjax.signal import window_starts
+from capsjax.signal.normalisation import fit_z_score
 from capsjax.training import Windows
 
 

@@ -3,8 +3,7 @@
 from capsjax.training.cohort import Cohort
 from capsjax.training.devices import Resources
 from capsjax.training.members import Member, Outcome
-from capsjax.training.monitor import Monitor
 from capsjax.training.step import Recipe
 from capsjax.training.windows import Windows
 
-__all__ = ["Cohort", "Member", "Monitor", "Outcome", "Recipe", "Resources", "Windows"]
+__all__ = ["Cohort", "Member", "Outcome", "Recipe", "Resources", "Windows"]

@@ -11,7 +11,7 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
-from capsjax.signal import Augmentation
+from capsjax.signal.augmentation import Augmentation
 from capsjax.signal.windows import spread
 
 
