@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Most of a test's time is JAX tracing and compiling, on one core.
 WORKERS ?= --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
-.PHONY: demo test test-fast lint install
+.PHONY: demo test test-fast examples lint install
 
 demo: install
 	$(BIN)/python launch/train.py --config=configs/demo.py
@@ -15,6 +15,9 @@ test: install
 
 test-fast: install
 	$(BIN)/python -m pytest $(WORKERS) -m "not slow"
+
+examples: install
+	$(BIN)/python -m pytest $(WORKERS) tests/examples
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,0 +1,48 @@
+"""The docs' `python` and `sh` blocks, each page's in order and in one folder.
+
+A block that starts with a comment naming a `.py` file is saved under that name. Blocks with no
+language need a download, an accelerator or hours, and are not run.
+"""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from capsjax.data import Simulation
+
+ROOT = Path(__file__).parents[2]
+BLOCKS = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (blocks := re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.M | re.S))
+}
+
+
+def write_own_files(folder):
+    """The recordings that the examples speak of."""
+    segments = Simulation(1, 4, 3, channels=8, rate=1000, hold_ms=2000).segments(1)
+    (folder / "recordings/S1").mkdir(parents=True)
+    for s in segments:
+        name = f"recordings/S1/R_{s.repetition}_C_{s.gesture}.csv"
+        np.savetxt(folder / name, s.signal, delimiter=",")
+    signal = np.concatenate([s.signal for s in segments if s.repetition == 1])
+    np.savetxt(folder / "new.csv", np.roll(signal, 2, axis=1), delimiter=",")
+    tables = (pd.DataFrame(s.signal).add_prefix("ch").assign(gesture=s.gesture) for s in segments)
+    pd.concat(tables).to_csv(folder / "session.csv", index=False)
+
+
+@pytest.mark.parametrize("page", BLOCKS)
+def test_the_examples_run_as_written(page, tmp_path):
+    write_own_files(tmp_path)
+    for language, code in BLOCKS[page]:
+        if named := re.match(r"# (\w+\.py)\n", code):
+            (tmp_path / named[1]).write_text(code)
+            continue
+        interpreter = [sys.executable] if language == "python" else ["bash", "-e"]
+        done = subprocess.run([*interpreter, "-c", code], cwd=tmp_path, capture_output=True)
+        assert done.returncode == 0, f"{code}\n{done.stderr.decode()}"

@@ -1,0 +1,55 @@
+"""What can be checked of the docs without running them. tests/examples does that."""
+
+import importlib
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "launch/README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def public_names():
+    files = [p for p in (ROOT / "capsjax").rglob("*.py") if "__all__ =" in p.read_text()]
+    names = [".".join(p.relative_to(ROOT).with_suffix("").parts) for p in files]
+    modules = [importlib.import_module(name.removesuffix(".__init__")) for name in names]
+    return {module.__name__: set(module.__all__) for module in modules}
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    sections = re.findall(
+        r"^## `(.*?)`\n(.*?)(?=^## |\Z)", (ROOT / "docs/api.md").read_text(), re.M | re.S
+    )
+    listed = {
+        module: {
+            n
+            for row in re.findall(r"^\| (`.*?) \|", text, re.M)
+            for n in re.findall(r"`(\w+)[^`]*`", row)
+        }
+        for module, text in sections
+    }
+    assert listed == public_names()
+
+
+def test_docs_configs_and_notebooks_import_only_public_names():
+    texts = [path.read_text() for path in (*PAGES, *ROOT.glob("configs/*.py"))]
+    for path in ROOT.glob("colabs/*.ipynb"):
+        texts += ["".join(cell["source"]) for cell in json.loads(path.read_text())["cells"]]
+    imports = re.findall(r"^from (capsjax\S*) import ([\w, ]+)", "\n".join(texts), re.M)
+    public = public_names()
+    assert len(imports) > 30
+    for module, names in imports:
+        for name in (own.split()[0] for own in names.split(",")):
+            assert name in public.get(module, ()) or f"{module}.{name}" in public
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
