@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import filelock
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from capsjax.errors import InputError
 

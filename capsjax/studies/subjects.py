@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from ml_collections import ConfigDict
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from capsjax.data import Segment, Selection, Simulation, Split, open_recordings
 from capsjax.data.segment import Label, sort_labels

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from capsjax.training import hosts
 
