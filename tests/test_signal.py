@@ -5,19 +5,20 @@ import scipy.stats
 from numpy.lib.stride_tricks import sliding_window_view
 
 from capsjax import signal
+from capsjax.signal.normalisation import fit_z_score
 from capsjax.signal.spectral_features import moments
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e4])
 def test_z_score_equals_scipys_in_any_unit(unit):
     x = (unit * np.random.default_rng(0).normal(3, [1, 5, 20], (500, 3))).astype(np.float32)
-    np.testing.assert_allclose(signal.fit_z_score(x)(x), scipy.stats.zscore(x), atol=1e-4)
+    np.testing.assert_allclose(fit_z_score(x)(x), scipy.stats.zscore(x), atol=1e-4)
 
 
 def test_a_channel_flat_in_training_is_zero_even_if_it_wakes_later():
     train = np.random.default_rng(0).normal(size=(100, 2)).astype(np.float32)
     train[:, 1] = 0.1
-    later = signal.fit_z_score(train)(train + 50)
+    later = fit_z_score(train)(train + 50)
     assert np.all(later[:, 1] == 0)
     assert np.all(later[:, 0] > 10)
 
