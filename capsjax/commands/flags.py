@@ -141,7 +141,7 @@ def _to_train_on(parser: argparse.ArgumentParser) -> None:
     _output(parser)
     parser.add_argument("--subject", type=_label, help="where the pattern matches several")
     parser.add_argument("--session", type=_label, help="default: all that the pattern matches")
-    parser.add_argument("--seed", type=_whole, default=0)
+    parser.add_argument("--seed", type=_whole, default=0, help="default: 0")
 
 
 def _output(parser: argparse.ArgumentParser) -> None:

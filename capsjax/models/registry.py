@@ -1,4 +1,4 @@
-"""Models by name. A new model takes one file and one line here."""
+"""Models by name. A new model is one file, imported here, and one entry in `MODELS`."""
 
 import dataclasses
 from collections.abc import Callable
