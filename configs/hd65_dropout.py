@@ -5,7 +5,7 @@
 
 On 65 gestures, the paper's 3D CapsNet scores 86.9% clean and 73.0% with half the channels dropped
 after the combined regime, against 87.6% and 6.3% without masks. Paper size is for accelerators;
-`size=cpu` takes about 20 minutes for two subjects. See docs/hd_dropout.md.
+`size=cpu` takes about 12 minutes for two subjects. See docs/hd_dropout.md.
 """
 
 import dataclasses
