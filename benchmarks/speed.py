@@ -8,31 +8,32 @@ docs/performance.md has the method and the results. Run it on an otherwise idle 
 import argparse
 import contextlib
 import importlib.util
+import itertools
 import json
 import os
 import statistics
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.cases import CASES
-from benchmarks.timing import TRAIN, contender, measured, print_row, ratios, spread, turn
+from benchmarks.timing import TRAIN, Contender, contender, measured, print_row, ratios, spread, turn
 
 _CORES = len(os.sched_getaffinity(0))
 _TURN_SECONDS = 1.0
 _LARGE = ("dilated_eff_caps", "capsnet_3d")  # at paper size
-_COHORT_STEPS = 30
+_COHORT_STEPS = 100
 
 
 def steps(flags: argparse.Namespace, folder: Path) -> None:
     for size in flags.sizes:
         print_row(
-            *(f"size={size}", "Batch", "capsjax, ms", "PyTorch, ms", "Ratio"),
-            *("A subject per core: capsjax, ms", "PyTorch, ms", "Ratio", "Ratio to PyTorch's loop"),
+            *(f"size={size}", "Batch", "capsjax, ms", "PyTorch, eager", "Compiled", "Ratio"),
+            *("A subject per core: capsjax, ms", "The faster PyTorch", "Ratio"),
             *("Compiling, s", "Peak GB, capsjax", "PyTorch", "GFLOP/s of peak", "Gradients differ"),
             heading=True,
         )
@@ -42,10 +43,8 @@ def steps(flags: argparse.Namespace, folder: Path) -> None:
             if max(in_loss, in_gradient) > 1e-2:
                 raise SystemExit(f"The two {name} models differ by {max(in_loss, in_gradient)}.")
             medians.append(_time_steps(name, size, flags, folder, f"{in_gradient:.0e}"))
-        means = [
-            f"{statistics.geometric_mean(column):.2f}" for column in zip(*medians, strict=True)
-        ]
-        print_row("Geometric mean", "", "", "", means[0], "", "", *means[1:], *[""] * 5)
+        alone, each = (f"{statistics.geometric_mean(c):.2f}" for c in zip(*medians, strict=True))
+        print_row("Geometric mean", *[""] * 4, alone, "", "", each, *[""] * 5)
 
 
 def _time_steps(
@@ -53,52 +52,80 @@ def _time_steps(
 ) -> list[float]:
     batch = flags.large_batch if size == "paper" and name in _LARGE else 0
     with contextlib.ExitStack() as stack:
-        start = stack.enter_context
-        alone, together = (
-            start(contender("jax_side", "steps", name, size, batch, devices, folder))
-            for devices in (1, _CORES)
-        )
-        loop = start(contender("torch_side", name, folder, _CORES))
-        style = loop.facts["style"]
+        alone = stack.enter_context(contender("jax_side", "steps", name, size, batch, 1, folder))
+        peers = _pytorch_peers(stack, name, folder)
+        ours, *theirs = _rounds([[alone], *([peer] for peer in peers)], flags.rounds)
+    faster = int(np.median(theirs, axis=1).argmin())
+    with contextlib.ExitStack() as stack:
+        start, style = stack.enter_context, json.dumps([peers[faster].facts["style"]])
+        together = start(contender("jax_side", "steps", name, size, batch, _CORES, folder))
         apart = [start(contender("torch_side", name, folder, 1, style)) for _ in range(_CORES)]
-        teams = ([alone], [loop], [together], apart)
-        count = max(round(_TURN_SECONDS / min(turn(team, 1) for team in teams) / 2), 1)
-        rounds = [[turn(team, count) for team in teams] for _ in range(flags.rounds)]
-    ours, theirs, ours_each, theirs_each = zip(*rounds, strict=True)
-    cohort = [seconds / _CORES for seconds in ours_each]
-    gains = ratios(theirs, ours), ratios(theirs_each, cohort), ratios(theirs, cohort)
-    achieved = alone.facts["flops"] / statistics.median(cohort)
+        ours_all, theirs_each = _rounds([[together], apart], flags.rounds)
+    ours_each = [seconds / _CORES for seconds in ours_all]
+    gains = ratios(theirs[faster], ours), ratios(theirs_each, ours_each)
+    achieved = alone.facts["flops"] / statistics.median(ours_each)
     print_row(
-        *(name, alone.facts["batch"], spread(ours, 1e3), spread(theirs, 1e3), spread(gains[0])),
-        *(spread(cohort, 1e3), spread(theirs_each, 1e3), spread(gains[1]), spread(gains[2])),
+        *(name, alone.facts["batch"], *(spread(s, 1e3) for s in (ours, *theirs)), spread(gains[0])),
+        *(spread(ours_each, 1e3), spread(theirs_each, 1e3), spread(gains[1])),
         f"{alone.facts['compiling']:.0f}",
-        *(f"{process.facts['peak_gb']:.1f}" for process in (alone, loop)),
+        *(f"{process.facts['peak_gb']:.1f}" for process in (alone, peers[0])),
         f"{achieved / 1e9:.0f} of {max(s.facts['peak'] for s in (alone, together)) / 1e9:.0f}",
         gap,
     )
     return [statistics.median(gain) for gain in gains]
 
 
+def _pytorch_peers(
+    stack: contextlib.ExitStack, name: str, folder: Path
+) -> tuple[Contender, Contender]:
+    """Starts eager and compiled PyTorch, each in its fastest style.
+
+    Compiling takes minutes, so it tries only the memory format that was faster without it.
+    """
+
+    def start(styles: Iterable[Sequence[bool]]) -> Contender:
+        words = (name, folder, _CORES, json.dumps(list(styles)))
+        return stack.enter_context(contender("torch_side", *words))
+
+    routings = (True, False) if "caps" in name else (True,)
+    eager = start(itertools.product((True, False), routings, [False]))
+    return eager, start(itertools.product(eager.facts["style"][:1], routings, [True]))
+
+
+def _rounds(teams: Sequence[Sequence[Contender]], rounds: int) -> list[tuple[float, ...]]:
+    """Each team's seconds for a unit of work, round by round."""
+    fastest = min(turn(team, 1) for team in teams)  # which also compiles
+    count = max(round(_TURN_SECONDS / fastest / 2), 1)
+    return list(zip(*([turn(team, count) for team in teams] for _ in range(rounds)), strict=True))
+
+
 def cohort(flags: argparse.Namespace, folder: Path) -> None:
+    """Times cohorts of one step and of many. The difference leaves out the time to set one up."""
     name, counts = flags.cohort_model, (1, 4, 40)
     with contender("jax_side", "steps", name, "cpu", 0, 1, folder):
         pass  # it has left the case for PyTorch
-    with (
-        contender("jax_side", "cohort", name, _COHORT_STEPS, _CORES) as ours,
-        contender("torch_side", name, folder, _CORES, "", _COHORT_STEPS) as theirs,
-    ):
-        for count in {1, _CORES}:  # compiles
-            turn([ours], count)
-        rounds = [
-            [[turn([process], count) for process in (ours, theirs)] for count in counts]
-            for _ in range(flags.rounds)
+    with contextlib.ExitStack() as stack:
+        ours = [
+            stack.enter_context(contender("jax_side", "cohort", name, length, _CORES))
+            for length in (1, 1 + _COHORT_STEPS)
         ]
-    heading = (f"Subjects of {name}", "capsjax, s a subject", "PyTorch's loop", "Ratio")
-    print_row(*heading, "Cost against one alone", heading=True)
+        peers = _pytorch_peers(stack, name, folder)
+
+        def timed(count: int) -> tuple[float, float, float]:
+            short, long = (turn([process], count) for process in ours)
+            peer = min(turn([process], _COHORT_STEPS) for process in peers)
+            return short * count, (long - short) / _COHORT_STEPS, peer
+
+        timed(1), timed(_CORES)  # compiles
+        rounds = [[timed(count) for count in counts] for _ in range(flags.rounds)]
+    heading = (f"Subjects of {name}", "Setting up, s", "A subject's step, ms", "The faster PyTorch")
+    print_row(*heading, "Ratio", "Cost against one alone", heading=True)
     seconds = np.array(rounds).transpose(1, 2, 0).tolist()
-    for count, (together, loop) in zip(counts, seconds, strict=True):
-        against_one = ratios(together, seconds[0][0])
-        print_row(count, *map(spread, (together, loop, ratios(loop, together), against_one)))
+    for count, (set_up, together, loop) in zip(counts, seconds, strict=True):
+        gains = ratios(loop, together), ratios(together, seconds[0][1])
+        print_row(
+            count, spread(set_up), spread(together, 1e3), spread(loop, 1e3), *map(spread, gains)
+        )
 
 
 def features(flags: argparse.Namespace, folder: Path) -> None:

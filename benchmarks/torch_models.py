@@ -14,6 +14,7 @@ class Style(NamedTuple):
 
     channels_last: bool = True
     votes: bool = True  # whether routing builds them
+    compiled: bool = False
 
 
 class Twin:
@@ -24,8 +25,9 @@ class Twin:
 
     def __init__(self, name: str, model: Any, variables: Any, style: Style) -> None:
         self.model, self.style, self.forward = model, style, _FORWARD[name]
+        if style.compiled:
+            self.forward = torch.compile(self.forward, fullgraph=True, dynamic=False)
         self.lstms: dict[str, torch.nn.LSTM] = {}
-        self.running: dict[str, tuple[Tensor, Tensor]] = {}
         fitted, flat = (
             {p.removeprefix(root): leaf for p, leaf in variables.items() if p.startswith(root)}
             for root in ("fitted/statistics/", "params/")
@@ -33,6 +35,11 @@ class Twin:
         self.fitted = {field: torch.tensor(np.asarray(value)) for field, value in fitted.items()}
         self.weights = {
             path: self.arranged(path, leaf).requires_grad_() for path, leaf in flat.items()
+        }
+        self.running = {
+            path.removesuffix("/scale"): (torch.zeros(len(leaf)), torch.ones(len(leaf)))
+            for path, leaf in flat.items()
+            if path.endswith("/scale")
         }
         for layer in (path.split("/")[0] for path in flat if path.endswith("/recurrent")):
             self._adopt_lstm(layer)
@@ -49,17 +56,19 @@ class Twin:
         return self._laid_out(value[:, :, None] if value.ndim == 3 else value)
 
     def loss(self, windows: Tensor, labels: Tensor) -> Tensor:
-        return self.forward(self, windows, labels)
+        # `torch.compile` refuses PyTorch's LSTM, which is a single native kernel already.
+        return self.forward(self, self._recurred(windows) if self.lstms else windows, labels)
 
     def conv(
         self, x: Tensor, name: str, stride: Any = 1, dilation: Any = 1, same: bool = False
     ) -> Tensor:
         kernel, bias = self.weights[f"{name}/kernel"], self.weights[f"{name}/bias"]
-        reach = (np.array(kernel.shape[2:]) - 1) * dilation * same
-        if (reach % 2).any():
-            x = F.pad(x, [end for odd in reach[::-1] % 2 for end in (0, int(odd))])
+        steps = dilation if isinstance(dilation, tuple) else (dilation,) * (x.ndim - 2)
+        reach = [(kernel.shape[2 + axis] - 1) * step * same for axis, step in enumerate(steps)]
+        if any(span % 2 for span in reach):
+            x = F.pad(x, [end for span in reach[::-1] for end in (0, span % 2)])
         convolve = F.conv2d if x.ndim == 4 else F.conv3d
-        return convolve(self._laid_out(x), kernel, bias, stride, (reach // 2).tolist(), dilation)
+        return convolve(self._laid_out(x), kernel, bias, stride, [r // 2 for r in reach], steps)
 
     def dense(self, x: Tensor, name: str, hidden: int) -> Tensor:
         for layer in (*(f"dense_{depth + 1}" for depth in range(hidden)), "output"):
@@ -71,8 +80,6 @@ class Twin:
 
     def norm(self, x: Tensor, name: str) -> Tensor:
         scale, bias = self.weights[f"{name}/scale"], self.weights[f"{name}/bias"]
-        if name not in self.running:
-            self.running[name] = torch.zeros(len(scale)), torch.ones(len(scale))
         return F.batch_norm(x, *self.running[name], scale, bias, training=True)
 
     def classes(self, primary: Tensor, squash: Callable[[Tensor], Tensor]) -> Tensor:
@@ -100,6 +107,13 @@ class Twin:
     def in_range(self, features: Tensor) -> Tensor:
         low, high = self.fitted["low"], self.fitted["high"]
         return (features.view(-1, *low.shape) - low) / (high - low)
+
+    def _recurred(self, windows: Tensor) -> Tensor:
+        x, stride = windows.transpose(0, 1), 2**self.model.order
+        for depth in range(self.model.layers):
+            x = x[(len(x) - 1) % stride :: stride] if depth else x
+            x, _ = self.lstms[f"lstm_{depth + 1}"](x.contiguous())
+        return x
 
     def _laid_out(self, x: Tensor) -> Tensor:
         formats = {4: torch.channels_last, 5: torch.channels_last_3d}
@@ -158,12 +172,9 @@ def _capsnet_3d(twin: Twin, windows: Tensor, labels: Tensor) -> Tensor:
     return _blocks(twin, x, [(dilation, 1, 1) for dilation in model.dilations], labels)
 
 
-def _dilated_lstm(twin: Twin, windows: Tensor, labels: Tensor) -> Tensor:
-    model, x, stride = twin.model, windows.transpose(0, 1), 2**twin.model.order
-    for depth in range(model.layers):
-        x = x[(len(x) - 1) % stride :: stride] if depth else x
-        x, _ = twin.lstms[f"lstm_{depth + 1}"](x.contiguous())
-    x = x.permute(1, 2, 0)[:, :, None]
+def _dilated_lstm(twin: Twin, sequence: Tensor, labels: Tensor) -> Tensor:
+    """The hybrid's loss, from its last LSTM layer's output."""
+    model, x = twin.model, sequence.permute(1, 2, 0)[:, :, None]
     for block in (f"block_{depth + 1}" for depth in range(len(model.filters))):
         x = twin.norm(twin.conv(x, f"{block}/conv", same=True), f"{block}/norm")
         x = F.prelu(x, twin.weights[f"{block}/slope"])

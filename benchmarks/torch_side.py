@@ -1,6 +1,5 @@
 """PyTorch as a contender, on a case that capsjax left in a folder. It never imports JAX."""
 
-import itertools
 import json
 import sys
 import time
@@ -15,11 +14,8 @@ from benchmarks.timing import serve
 from benchmarks.torch_models import Style, Twin, trainer
 
 
-def main(name: str, folder: str, threads: str, style: str = "", each: str = "") -> None:
-    """Serves timed training steps of a twin, in the given `style` or else the fastest.
-
-    With `each`, a unit of work is that many steps of a new model.
-    """
+def main(name: str, folder: str, threads: str, styles: str) -> None:
+    """Serves timed training steps of a twin, in the fastest of `styles`, a JSON list."""
     torch.set_num_threads(int(threads))
     torch.set_flush_denormal(True)  # as XLA does
     model = types.SimpleNamespace(**json.loads(Path(folder, "model.json").read_text()))
@@ -38,12 +34,9 @@ def main(name: str, folder: str, threads: str, style: str = "", each: str = "") 
             seconds.append(time.perf_counter() - start)
         return min(seconds)
 
-    styles = [Style(*flags) for flags in itertools.product((True, False), repeat=2)]
-    best = Style(*json.loads(style)) if style else min(styles, key=pace)
-    if each:
-        serve(lambda count: [fresh(best)(int(each)) for _ in range(count)], style=json.dumps(best))
-    else:
-        serve(fresh(best), style=json.dumps(best))
+    best, *others = (Style(*flags) for flags in json.loads(styles))
+    best = min(best, *others, key=pace) if others else best
+    serve(fresh(best), style=best)
 
 
 if __name__ == "__main__":
