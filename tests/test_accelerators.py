@@ -59,7 +59,7 @@ def test_bfloat16_and_rematerialisation_give_the_plain_gradients():
 def test_rematerialisation_keeps_less_and_frozen_layers_cost_less():
     recipe = Recipe(build_model("dilated_eff_caps", 3, filters=(16,) * 4, routing_rounds=1), 200)
     lean = dataclasses.replace(recipe, rematerialise=True)
-    assert cost.training_bytes(lean, TABLE) < 0.5 * cost.training_bytes(recipe, TABLE)
+    assert cost.activation_bytes(lean, TABLE) < 0.5 * cost.activation_bytes(recipe, TABLE)
     tuned = dataclasses.replace(recipe, tuned_layers=("block_1",))
     assert cost.step_flops(tuned, TABLE) < 0.75 * cost.step_flops(recipe, TABLE)
 
@@ -67,7 +67,8 @@ def test_rematerialisation_keeps_less_and_frozen_layers_cost_less():
 def test_arithmetic_is_counted_through_loops():
     recipe = Recipe(build_model("lstm", 3, layers=1, units=8), 20, batch_size=5)
     lstm, head = 20 * 5 * (8 + 6 + 1) * 32, 5 * 8 * 3
-    assert cost.step_flops(recipe, TABLE) == 2 * 3 * (lstm + head)
+    unused = 20 * 5 * (6 + 1) * 32  # the gradient of the first layer's input
+    assert cost.step_flops(recipe, TABLE) == 2 * (3 * (lstm + head) - unused)
 
 
 def test_a_dry_run_prints_the_plan_and_writes_nothing(tmp_path, capsys):

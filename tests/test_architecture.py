@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
     "ops": set(),
-    "signal": {"errors"},
+    "signal": {"errors", "ops"},
     "data": {"errors", "signal"},
     "models": {"errors", "ops", "signal"},
     "training": {"errors", "models", "ops", "signal"},

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import softmax
 
 from capsjax import ops
-from capsjax.ops import routing
+from capsjax.ops import routing, votes
 
 CURVES = {
     "sabour": lambda r: r**2 / (1 + r**2),
@@ -80,21 +80,25 @@ def test_routing_values_and_gradients_equal_a_plain_loop(rounds):
         np.testing.assert_allclose(actual, wanted, atol=1e-4)
 
 
-@pytest.mark.parametrize("size", [0.5, 30])  # the second saturates the softmax
-def test_the_cpus_looped_round_equals_the_plain_one(size):
+# A size of 3 saturates the softmax, and a batch of 67 is routed in two parts, one of them padded.
+@pytest.mark.parametrize(("batch", "inputs", "size"), [(3, 7, 0.5), (3, 24, 3), (67, 9, 0.5)])
+def test_routing_with_votes_equals_routing_without(batch, inputs, size):
     rng = np.random.default_rng(0)
-    arrays = [size * rng.normal(size=s).astype("f") for s in ((3, 2, 7), (5, 4, 2, 7), (5, 3, 4))]
+    arrays = [
+        size * rng.normal(size=s).astype("f") for s in ((batch, 2, inputs), (5, 4, 2, inputs))
+    ]
 
-    def with_gradients(one_round, *arrays):
-        sums, backward = jax.vjp(one_round, *arrays)
-        return sums, *backward(jnp.arange(sums.size, dtype=float).reshape(sums.shape) / 30)
+    def with_gradients(route, *arrays):
+        routed, backward = jax.vjp(lambda *a: route(*a, 3, ops.SQUASHES["sabour"]), *arrays)
+        cotangent = jnp.sin(jnp.arange(routed[0].size)).reshape(routed[0].shape)
+        return *routed, *backward((cotangent, cotangent / 2))
 
     run = jax.jit(with_gradients, static_argnums=0)
-    looped, plain = (
-        run(one_round, *arrays) for one_round in (routing.looped_round, routing.plain_round)
+    built, avoided = (
+        run(route, *arrays) for route in (votes.route_with_votes, routing.route_without_votes)
     )
-    for actual, expected in zip(looped, plain, strict=True):
-        np.testing.assert_allclose(actual, expected, atol=1e-4 * size**2)
+    for actual, expected in zip(built, avoided, strict=True):
+        np.testing.assert_allclose(actual, expected, atol=1e-4 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("name", ops.SQUASHES)

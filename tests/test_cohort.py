@@ -222,9 +222,10 @@ def test_the_quick_memory_estimate_errs_high_and_the_compiled_one_is_near_xlas()
     program = jax.jit(functools.partial(step.train_step, recipe))
     memory = program.lower(cost.abstract_state(recipe, table), table).compile().memory_analysis()
     used = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    compiled = cost.training_bytes(recipe, table, compiled=True)
+    held = cost.held_bytes(cost.abstract_state(recipe, table), table)
+    compiled = held + cost.activation_bytes(recipe, table, compiled=True)
     assert used < compiled < 1.5 * used
-    assert compiled < cost.training_bytes(recipe, table) < 4 * used
+    assert compiled < held + cost.activation_bytes(recipe, table) < 4 * used
 
 
 def with_memory_for(most, monkeypatch):

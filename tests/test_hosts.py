@@ -143,7 +143,7 @@ def test_a_host_is_reached_by_a_name_that_it_resolves_to_loopback(tmp_path):
         script += f"ip netns exec host{host} sh -c {shlex.quote(inner)} &\n"
     command = [*private, "sh", "-ec", script + "wait"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert done.stdout.split() == ["2", "2"], done.stderr
+    assert "".join(done.stdout.split()) == "22", done.stderr  # the hosts' lines may interleave
 
 
 @pytest.mark.parametrize(

@@ -10,14 +10,20 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+from capsjax.ops.fusion import unfused
 
 Input = Float[Array, "batch *space features_in"]
 Kernel = Float[Array, "*taps features_in features_out"]
 Output = Float[Array, "batch *out_space features_out"]
 
+_Matrix = tuple[tuple[float, ...], ...]
+
 _WIDE = 64  # from this many features, arithmetic limits a layer's speed, and not memory
+_WINOGRAD_POINTS = {3: (0, 1, -1), 5: (0, 1, -1, 2, -2, 0.5, -0.5)}  # by the number of taps
 
 
 class _Axis(NamedTuple):
@@ -29,8 +35,8 @@ class _Axis(NamedTuple):
     position: int
     outputs: int
     stride: int
-    taps: list[int]
-    offsets: list[int]
+    taps: tuple[int, ...]
+    offsets: tuple[int, ...]
 
 
 def convolve(
@@ -110,10 +116,11 @@ def matmul_convolve(
     first, *others = axes
     if min(kernel.shape[-2:]) < _WIDE:
         return _one_product(x, kernel, axes)
-    if len(first.taps) == 3 and first.stride == 1 and _unpaired(first) <= first.outputs / 6:
+    has_points = len(first.taps) in _WINOGRAD_POINTS
+    if has_points and first.stride == 1 and _surplus(first) <= first.outputs / 6:
         return _winograd(x, kernel, first, others)
     stacked = lax.collapse(jnp.moveaxis(kernel, 0, -3), -3, -1)
-    return _product_per_tap(_patches(x, [first]), stacked, others)
+    return _product_per_tap(_patches(x, axes=(first,)), stacked, others)
 
 
 def _one_product(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
@@ -127,10 +134,15 @@ def _one_product(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
     # With few input features, whole patches are smaller than the copies of the output. With a
     # stride, most of those copies would be thrown away.
     count = len(axes) if 4 * features_in <= features_out or axes[-1].stride > 1 else 1
-    patches, after = _patches(x, axes[:count]), axes[count:]
+    patches, after = _patches(x, axes=axes[:count]), axes[count:]
     products = _product(patches, jnp.moveaxis(kernel, -2, count).reshape(patches.shape[-1], -1))
-    parts = jnp.split(products, len(_shifts(after)), axis=-1)
-    return _add(_shift(part, after, s) for part, s in zip(parts, _shifts(after), strict=True))
+    return _shifted_sum(products, axes=after) if after else products
+
+
+@unfused
+def _shifted_sum(products: Array, *, axes: Sequence[_Axis]) -> Array:
+    parts = jnp.split(products, len(_shifts(axes)), axis=-1)
+    return _add(_shift(part, axes, s) for part, s in zip(parts, _shifts(axes), strict=True))
 
 
 def _product_per_tap(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
@@ -148,39 +160,60 @@ def _product_per_tap(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
 
 
 def _winograd(x: Array, kernel: Array, first: _Axis, others: Sequence[_Axis]) -> Array:
-    """Convolves by Winograd's F(2, 3): two outputs of three taps from four products, not six.
+    """Convolves by Winograd's method along the first axis, in tiles of outputs that share inputs.
 
-    The two lie one dilation apart along the first axis, so that they share inputs.
+    Two outputs of three taps take four products, not six. Four of five take eight, not twenty.
+    A tile's outputs lie one dilation apart.
     """
-    dilation = first.offsets[1] - first.offsets[0]
-    whole = first._replace(outputs=first.outputs + _unpaired(first))
+    to_inputs, to_kernel, to_outputs = _winograd_matrices(len(kernel))
+    dilation, tile = first.offsets[1] - first.offsets[0], len(to_outputs)
+    whole = first._replace(outputs=first.outputs + _surplus(first))
 
-    def input_of_pairs(place: int) -> Array:
+    def input_of_tiles(place: int) -> Array:
         shifted = _shift(x, [whole], [first.offsets[0] + place * dilation])
-        return shifted.reshape(len(x), -1, 2, dilation, *x.shape[2:])[:, :, 0]
+        return shifted.reshape(len(x), -1, tile, dilation, *x.shape[2:])[:, :, 0]
 
-    (x0, x1, x2, x3), (k0, k1, k2) = map(input_of_pairs, range(4)), kernel
-    factors = (
-        (x0 - x2, k0),
-        (x1 + x2, (k0 + k1 + k2) / 2),
-        (x2 - x1, (k0 - k1 + k2) / 2),
-        (x1 - x3, k2),
-    )
+    inputs = _combined(*map(input_of_tiles, range(2 * tile)), matrix=to_inputs)
+    kernels = _combined(*kernel, matrix=to_kernel)
     later = [axis._replace(position=axis.position + 1) for axis in others]
-    m0, m1, m2, m3 = (_product_per_tap(*pair, later) for pair in factors)
-    outputs = jnp.stack([m0 + m1 + m2, m1 - m2 - m3], axis=2)
+    products = [_product_per_tap(*pair, later) for pair in zip(inputs, kernels, strict=True)]
+    outputs = jnp.stack(_combined(*products, matrix=to_outputs), axis=2)
     return lax.collapse(outputs, 1, 4)[:, : first.outputs]
 
 
-def _unpaired(axis: _Axis) -> int:
-    """Counts the outputs past the end that Winograd's method computes only to complete pairs."""
-    return -axis.outputs % (2 * (axis.offsets[1] - axis.offsets[0]))
+def _winograd_matrices(taps: int) -> list[_Matrix]:
+    """The transforms of the inputs, the kernel and the products (Lavin and Gray, 2016).
+
+    They evaluate polynomials at a few points and at infinity, and interpolate between those.
+    """
+    points = _WINOGRAD_POINTS[taps]
+
+    def evaluation(terms: int) -> np.ndarray:
+        return np.vstack([np.vander(points, terms, increasing=True), np.eye(terms)[-1]])
+
+    interpolation = np.linalg.inv(evaluation(len(points) + 1)).T.round(12)
+    scale = np.abs(interpolation).max(axis=1, keepdims=True)  # costs nothing in the kernel
+    matrices = interpolation / scale, evaluation(taps) * scale, evaluation(taps - 1).T
+    return [tuple(map(tuple, matrix.tolist())) for matrix in matrices]
 
 
-def _patches(x: Array, axes: Sequence[_Axis]) -> Array:
+@unfused
+def _combined(*terms: Array, matrix: _Matrix) -> list[Array]:
+    """Multiplies the list of terms by a sparse matrix."""
+    return [_add(w * t for w, t in zip(row, terms, strict=True) if w) for row in matrix]
+
+
+def _surplus(axis: _Axis) -> int:
+    """Counts the outputs past the end that Winograd's method computes only to complete tiles."""
+    return -axis.outputs % (axis.offsets[-1] - axis.offsets[0])
+
+
+@unfused
+def _patches(x: Array, *, axes: Sequence[_Axis]) -> Array:
     return jnp.concatenate([_shift(x, axes, shift) for shift in _shifts(axes)], axis=-1)
 
 
+@unfused
 def _product(x: Array, weights: Array) -> Array:
     return (x.reshape(-1, len(weights)) @ weights).reshape(*x.shape[:-1], -1)
 
@@ -195,7 +228,7 @@ def _plan_axes(
     strides: Sequence[int],
     dilations: Sequence[int],
     padding: str,
-) -> list[_Axis]:
+) -> tuple[_Axis, ...]:
     reaches = [(taps - 1) * step + 1 for taps, step in zip(kernel_sizes, dilations, strict=True)]
     pads = lax.padtype_to_pads(sizes, reaches, strides, padding)
     axes = []
@@ -207,8 +240,8 @@ def _plan_axes(
         # A wide dilation across few electrodes leaves taps that read nothing but padding.
         span = (outputs - 1) * stride
         taps = [tap for tap, offset in enumerate(offsets) if -span <= offset < size] or [0]
-        axes.append(_Axis(i + 1, outputs, stride, taps, [offsets[tap] for tap in taps]))
-    return axes
+        axes.append(_Axis(i + 1, outputs, stride, tuple(taps), tuple(offsets[t] for t in taps)))
+    return tuple(axes)
 
 
 def _shifts(axes: Sequence[_Axis]) -> list[tuple[int, ...]]:

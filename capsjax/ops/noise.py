@@ -2,14 +2,16 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+
+from capsjax.ops.fusion import unfused_on_cpu
 
 
 def dropout(key: PRNGKeyArray, x: Float[Array, "*shape"], rate: float) -> Float[Array, "*shape"]:
     """Zeroes each element with probability `rate`, and scales the rest to keep the mean.
 
     On a CPU, Threefry bits for every element cost more than a narrow convolution. Two words of
-    them seed an integer hash of the element's index instead, which fuses into its neighbours.
+    them seed an integer hash of the element's index instead.
 
     Args:
         key: A JAX random key.
@@ -22,8 +24,15 @@ def dropout(key: PRNGKeyArray, x: Float[Array, "*shape"], rate: float) -> Float[
     """
     if rate == 0:
         return x
-    offset, salt = jax.random.bits(key, (2,), jnp.uint32)
-    bits = jnp.arange(x.size, dtype=jnp.uint32).reshape(x.shape) + offset
+    words = jax.random.bits(key, (2,), jnp.uint32)
+    kept = _kept(words, count=x.size, rate=rate)
+    return jnp.where(kept.reshape(x.shape), x / (1 - rate), 0)
+
+
+@unfused_on_cpu
+def _kept(words: UInt32[Array, "2"], *, count: int, rate: float) -> Bool[Array, "{count}"]:
+    offset, salt = words
+    bits = jnp.arange(count, dtype=jnp.uint32) + offset
     bits = ((bits ^ (bits >> 16)) * jnp.uint32(0x7FEB352D)) ^ salt
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x846CA68B)
-    return jnp.where(bits >= jnp.uint32(rate * 2**32), x / (1 - rate), 0)
+    return bits >= jnp.uint32(rate * 2**32)

@@ -77,31 +77,47 @@ def _forward(inputs: InputSequence, weights: GateWeights) -> tuple[Hidden, tuple
 
 
 def _backward(saved: tuple, d_outputs: Hidden) -> tuple[InputSequence, GateWeights]:
-    """Backpropagation through time. The gates' gradients are used at once, and never stored."""
-    weights, last_cell, steps = saved
-    transposed, dot = weights.T, functools.partial(jnp.dot, preferred_element_type=last_cell.dtype)
+    """Backpropagation through time.
 
-    def step(carry: tuple, this_step: tuple) -> tuple[tuple, Array]:
-        d_hidden, d_cell, cell, d_weights = carry
-        d_output, (joined, previous_cell, tanhs) = this_step
-        input_gate, forget_gate, candidate, output_gate = _gates(tanhs)
-        d_hidden, cell_tanh = d_hidden + d_output, jnp.tanh(cell)
-        d_cell = d_cell + d_hidden * output_gate * (1 - cell_tanh**2)
-        d_tanhs = (
-            d_cell * candidate / 2,
-            d_cell * previous_cell / 2,
-            d_cell * input_gate,
-            d_hidden * cell_tanh / 2,
-        )
-        d_gates = (jnp.hstack(d_tanhs) * (1 - tanhs**2)).astype(weights.dtype)
-        d_hidden, d_input = jnp.split(dot(d_gates, transposed), [last_cell.shape[1]], axis=1)
-        d_cell, d_weights = d_cell * forget_gate, d_weights + dot(joined.T, d_gates)
-        return (d_hidden, d_cell, previous_cell, d_weights), d_input
+    Starting an operation costs as much as running one this small, so the loop holds only what
+    depends on the step after. All else is computed for every step at once.
+    """
+    weights, last_cell, (joined, previous_cells, tanhs) = saved
+    time, batch, units = d_outputs.shape
+    dot = functools.partial(jnp.dot, preferred_element_type=last_cell.dtype)
+    recurrent, kernel = jnp.split(weights.T, [units], axis=1)
 
-    zeros = jnp.zeros_like(last_cell)
-    start = (zeros, zeros, last_cell, jnp.zeros(weights.shape, last_cell.dtype))
-    (*_, d_weights), d_inputs = lax.scan(step, start, (d_outputs, steps), reverse=True)
-    return d_inputs.astype(weights.dtype), d_weights
+    input_gate, forget_gate, candidate, output_gate = _gates(tanhs)
+    cell_tanhs = jnp.tanh(jnp.concatenate([previous_cells[1:], last_cell[None]]))
+    cell_slopes = output_gate * (1 - cell_tanhs**2)
+    next_forget_gates = jnp.pad(forget_gate[1:], [(0, 1), (0, 0), (0, 0)])
+    gate_slopes = (1 - tanhs.reshape(time, batch, 4, units) ** 2) * _by_gate(
+        candidate / 2, previous_cells / 2, input_gate, cell_tanhs / 2
+    )
+
+    def step(later: tuple[Array, Array], this_step: tuple) -> tuple[tuple[Array, Array], Array]:
+        (d_gates, d_cell), (d_output, next_forget_gate, cell_slope, gate_slope) = later, this_step
+        d_hidden = d_output + dot(d_gates.reshape(batch, -1), recurrent)
+        d_cell = d_cell * next_forget_gate + d_hidden * cell_slope
+        d_gates = (_by_gate(d_cell, d_hidden) * gate_slope).astype(weights.dtype)
+        return (d_gates, d_cell), d_gates
+
+    end = jnp.zeros((batch, 4, units), weights.dtype), jnp.zeros_like(last_cell)
+    steps = (d_outputs, next_forget_gates, cell_slopes, gate_slopes)
+    d_gates = lax.scan(step, end, steps, reverse=True)[1].reshape(time * batch, -1)
+    d_inputs = dot(d_gates, kernel).reshape(time, batch, -1).astype(weights.dtype)
+    return d_inputs, dot(lax.collapse(joined, 0, 2).T, d_gates)
+
+
+def _by_gate(*values: Float[Array, "*batch units"]) -> Float[Array, "*batch 4 units"]:
+    """Stacks a value for each gate, of which the first serves all the gates that have none.
+
+    Unlike `jnp.stack`, selecting fuses with what follows.
+    """
+    first, *others = (value[..., None, :] for value in values)
+    for gate, value in enumerate(others, start=4 - len(others)):
+        first = jnp.where(jnp.arange(4)[:, None] == gate, value, first)
+    return first
 
 
 @jax.custom_vjp

@@ -4,20 +4,24 @@ Fitting starts with a z-score, so thresholds scale with the signal and its units
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
+from capsjax.ops.fusion import unfused_on_cpu
 from capsjax.signal import spectral_features, time_features
 from capsjax.signal.normalisation import fit_z_score
 
 Fitted = dict[str, Any]  # the z-score, the range of each value, and perhaps a basis
 
 _CENTRES = 80
+_TILE = 2**17  # samples that are measured at a time on a CPU, so that they stay in its cache
 
 
 class Basis(NamedTuple):
@@ -208,10 +212,38 @@ def _extract(
 def _measure(
     feature: Feature, fitted: Fitted, windows: Array, rate: float | int, lengths: Array | None
 ) -> Array:
-    z_scored = (windows - fitted["mean"][None, None]) * fitted["gain"][None, None]
     if feature.measure is None:
-        return time_features.piece_rms(z_scored, feature.pieces, lengths)
-    return feature.measure(z_scored, float(rate))
+        return time_features.piece_rms(_z_scored(fitted, windows), feature.pieces, lengths)
+
+    def whole(windows: Array, measure: Callable[..., Array] = feature.measure) -> Array:
+        return measure(_z_scored(fitted, windows), float(rate))
+
+    size = 2 ** int(math.log2(max(_TILE / math.prod(windows.shape[1:]), 1)))
+    if len(windows) < 4 * size:
+        return whole(windows)
+    return lax.platform_dependent(windows, cpu=lambda w: _in_tiles(whole, w, size), default=whole)
+
+
+def _z_scored(fitted: Fitted, windows: Array) -> Array:
+    batch, time, channels = windows.shape
+    mean, gain = (jnp.tile(fitted[field], (1, time)) for field in ("mean", "gain"))
+    return _scaled(windows.reshape(batch, time * channels), mean, gain).reshape(windows.shape)
+
+
+@unfused_on_cpu
+def _scaled(rows: time_features.Rows, mean: Array, gain: Array) -> time_features.Rows:
+    return (rows - mean) * gain
+
+
+def _in_tiles(function: Callable[[Array], Array], windows: Array, size: int) -> Array:
+    """Applies `function` to `size` windows at a time. The last tile overlaps the one before it."""
+    batch, time, _ = windows.shape
+    rows, starts = windows.reshape(batch, -1), np.minimum(np.arange(0, batch, size), batch - size)
+    values = lax.map(
+        lambda start: function(lax.dynamic_slice_in_dim(rows, start, size).reshape(size, time, -1)),
+        starts,
+    )
+    return jnp.concatenate([lax.collapse(values[:-1], 0, 2), values[-1, -batch % size :]])
 
 
 def _look_up(name: str, lengths: np.ndarray | Array | None = None) -> Feature:

@@ -1,14 +1,25 @@
 """Features of the samples themselves. The signal should be z-scored, as thresholds assume."""
 
+import functools
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from capsjax.ops.fusion import unfused_on_cpu
+
 WindowBatch = Float[Array, "batch time channels"]
+# Each window as one long row, since a few channels are too short a row for a CPU to vectorise.
+Rows = Float[Array, "batch time_by_channels"]
+Terms = Callable[[Rows, int], tuple[Array, ...]]  # of the rows and the channels, also as rows
 
 _WILLISON = 0.1  # the least step that counts, in standard deviations
 _FLOOR = 1e-6  # keeps the logarithms of a flat channel finite
 _LANES, _SHIFTS = 128, 8  # so that a tile stays in the cache, and is read once for several shifts
+_FOLDS = 12  # with many more, XLA would store a term before adding up its stretches
 _HISTOGRAM_EDGES = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)
 
 
@@ -17,25 +28,28 @@ def hudgins(windows: WindowBatch) -> Float[Array, "batch 4 channels"]:
 
     From Hudgins et al. (1993), without thresholds.
     """
-    later, earlier = windows[:, 1:], windows[:, :-1]
+    return _means_of(_hudgins_terms, windows)
+
+
+def _hudgins_terms(rows: Rows, channels: int) -> tuple[Array, ...]:
+    (earlier, later), (before, at, after) = (_in_a_row(rows, channels, n) for n in (2, 3))
+    crosses = (earlier < 0) & (later > 0) | (earlier > 0) & (later < 0)
     # Compared, since XLA may fuse a difference with the z-score, and then equal samples differ.
-    rises, falls = later > earlier, later < earlier
-    return _means(
-        jnp.abs(windows),
-        jnp.sign(later) * jnp.sign(earlier) < 0,
-        ~(rises[:, 1:] & rises[:, :-1] | falls[:, 1:] & falls[:, :-1]),
-        jnp.abs(later - earlier),
-    )
+    goes_on = (before < at) & (at < after) | (before > at) & (at > after)
+    return jnp.abs(rows), crosses, ~goes_on, jnp.abs(later - earlier)
 
 
 def amplitudes(windows: WindowBatch) -> Float[Array, "batch 5 channels"]:
     """RMS, variance, the RMS of the steps, the log detector, and Willison's amplitude."""
-    steps = jnp.abs(jnp.diff(windows, axis=1))
-    power, slope_power, logarithm, willison = _means(
-        windows**2, steps**2, jnp.log(jnp.abs(windows) + _FLOOR), steps > _WILLISON
-    ).swapaxes(0, 1)
+    power, slope_power, logarithm, willison = _means_of(_amplitude_terms, windows).swapaxes(0, 1)
     values = (power**0.5, windows.var(axis=1), slope_power**0.5, jnp.exp(logarithm), willison)
     return jnp.stack(values, axis=1)
+
+
+def _amplitude_terms(rows: Rows, channels: int) -> tuple[Array, ...]:
+    earlier, later = _in_a_row(rows, channels, 2)
+    steps = jnp.abs(later - earlier)
+    return rows**2, steps**2, jnp.log(jnp.abs(rows) + _FLOOR), steps > _WILLISON
 
 
 def ls4(windows: WindowBatch) -> Float[Array, "batch 4 channels"]:
@@ -136,3 +150,36 @@ def piece_rms(
 def _means(*per_sample: Array) -> Float[Array, "batch values channels"]:
     """Stacks each array's mean over time, which is zero for an array with no samples."""
     return jnp.stack([v.sum(axis=1, dtype=float) / max(v.shape[1], 1) for v in per_sample], axis=1)
+
+
+def _means_of(terms: Terms, windows: WindowBatch) -> Float[Array, "batch values channels"]:
+    """Computes `_means` of the terms, on rows."""
+    batch, time, channels = windows.shape
+    rows = windows.reshape(batch, time * channels)
+    lengths = jax.eval_shape(lambda rows: terms(rows, channels), rows)
+    means = []
+    for whole, parts in zip(lengths, _folded(rows, terms=terms, channels=channels), strict=True):
+        left = jnp.hstack(parts)
+        total = left.reshape(batch, left.shape[1] // channels, channels).sum(axis=1)
+        means.append(total / max(whole.shape[1] // channels, 1))
+    return jnp.stack(means, axis=1)
+
+
+@unfused_on_cpu
+def _folded(rows: Rows, *, terms: Terms, channels: int) -> list[tuple[Array, Array]]:
+    """For each term, the sum of equal stretches of it, and what is left after the last stretch.
+
+    This sum vectorises, and leaves little for the slow one that keeps the channels apart.
+    """
+    folded = []
+    for values in terms(rows, channels):
+        width = values.shape[1] // channels // _FOLDS * channels
+        *stretches, rest = jnp.split(values.astype(float), width * np.arange(1, _FOLDS + 1), axis=1)
+        folded.append((functools.reduce(jnp.add, stretches), rest))
+    return folded
+
+
+def _in_a_row(rows: Rows, channels: int, count: int) -> list[Array]:
+    """The first, second and further samples of every `count` that follow one another."""
+    length = max(rows.shape[1] - (count - 1) * channels, 0)
+    return [rows[:, place * channels : place * channels + length] for place in range(count)]

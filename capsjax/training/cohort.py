@@ -33,6 +33,7 @@ from capsjax.training.step import Recipe
 
 T = TypeVar("T")
 
+_COMPILING_SECONDS = 10.0  # roughly, for all of a layout's programs
 _ENCODED_AHEAD = 4
 _LEAST_STEPS_FOR_TRIAL = 2000  # in all; with fewer, a second compilation would not pay
 _LESS_MEMORY = "set --config.resources.rematerialise=true or lower --config.train.batch_size"
@@ -87,6 +88,7 @@ class Cohort:
         self._most_at_once: DeviceLayout | None = None  # once a trial or a failure has shown it
         self._has_had_trial = False
         self._is_trainable: bool | None = None
+        self._activation_bytes: dict[tuple, int] = {}
 
     def train(self, members: Iterable[Member], count: int | None = None) -> Iterator[Outcome]:
         """Trains the members, in groups that fit in memory.
@@ -109,6 +111,7 @@ class Cohort:
             members = list(members)
             count = len(members)
         device_layout, group, given = None, [], []
+        self._groups.capacity.clear()  # an earlier call's members may have been far larger
         for member, ready in self._prepared(members):
             if not isinstance(ready, Member):
                 self._monitor.skip(member.steps)
@@ -118,7 +121,7 @@ class Cohort:
                 yield Outcome.of(member, self._finish_untrained(ready))
                 continue
             if device_layout is None:
-                device_layout = self._choose_layout(ready, count)
+                device_layout = self._reused(self._choose_layout(ready, count), ready)
                 self._try_a_loop(device_layout, ready, count)
             group.append(ready)
             given.append(member)
@@ -217,6 +220,14 @@ class Cohort:
             )
         return plan_devices(count, needed, self._resources)
 
+    def _reused(self, device_layout: DeviceLayout, member: Member) -> DeviceLayout:
+        """Prefers a compiled layout with idle devices, if training is shorter than compiling."""
+        for compiled, seconds in self._groups.paces.items():
+            has_room = compiled.width == device_layout.width and compiled.size > device_layout.size
+            if has_room and seconds * member.steps < _COMPILING_SECONDS:
+                return compiled
+        return device_layout
+
     def _try_a_loop(self, device_layout: DeviceLayout, member: Member, count: int) -> None:
         """Times `vmap` against one member at a time on each device, and keeps the faster.
 
@@ -272,12 +283,18 @@ class Cohort:
             log.warning("Memory ran out, so %d model(s) now train at once.", smaller.size)
 
     def _member_bytes(self, member: Member, compiled: bool) -> int:
-        held_out = cost.tree_bytes((member.validation, member.test))
+        held = cost.held_bytes(self._programs.abstract_state(member), member.train)
+        held += 2 * cost.tree_bytes((member.validation, member.test))
         if self._is_small and not compiled:  # its activations are not worth tracing
-            state = self._programs.abstract_state(member)
-            return cost.held_bytes(state, member.train) + 2 * held_out
-        training = cost.training_bytes(self._recipe, member.train, member.variables, compiled)
-        return training + 2 * held_out
+            return held
+        # A step's activations depend on the shape of a batch, and not on the number of windows.
+        episodes = member.train.episodes
+        key = (compiled, member.train.channels, None if episodes is None else episodes.shape[1:])
+        if key not in self._activation_bytes:
+            self._activation_bytes[key] = cost.activation_bytes(
+                self._recipe, member.train, member.variables, compiled
+            )
+        return held + self._activation_bytes[key]
 
 
 @functools.lru_cache(4)

@@ -25,10 +25,10 @@ def tree_bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def training_bytes(
+def activation_bytes(
     recipe: Recipe, windows: Windows, variables: Variables | None = None, compiled: bool = False
 ) -> int:
-    """Estimates one member's peak memory in bytes.
+    """Estimates the memory that one member's step needs beyond `held_bytes`.
 
     With `compiled`, XLA analyses the compiled step. Without, the estimate is quick and errs high.
     """
@@ -42,11 +42,9 @@ def training_bytes(
     state = abstract_state(recipe, windows, variables)
     if compiled:
         analysis: Any = _step(recipe).lower(state, windows).compile().memory_analysis()
-        scratch = analysis.temp_size_in_bytes
-    else:
-        # The backward pass is a tree of all the activations that it keeps, before XLA fuses any.
-        scratch = 2 * tree_bytes(jax.eval_shape(backward_pass, state, windows))
-    return scratch + held_bytes(state, windows)
+        return analysis.temp_size_in_bytes
+    # The backward pass is a tree of all the activations that it keeps, before XLA fuses any.
+    return 2 * tree_bytes(jax.eval_shape(backward_pass, state, windows))
 
 
 def held_bytes(state: State, windows: Windows) -> int:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,6 +23,7 @@ from capsjax.training.windows import Windows, power_of_two
 
 _SECONDS_PER_CALL = 2.0  # how often the devices hand back control, for the bar and for signals
 _TRIAL_SECONDS = 0.3
+_LEAST_VALUES, _LEAST_ROWS = 2**20, 2**14  # in a padded signal, and in its table
 _COUNTERS = ("step", "steps", "diverged", "stopped")  # what `State.running` reads
 
 log = logging.getLogger(__name__)
@@ -37,6 +39,8 @@ class GroupTrainer:
     monitor: Monitor
     checkpoint_seconds: float
     capacity: dict[str, tuple[int, int]] = dataclasses.field(default_factory=dict)
+    # The latest step of each layout that has been compiled, in seconds.
+    paces: dict[DeviceLayout, float] = dataclasses.field(default_factory=dict)
 
     def step_seconds(self, device_layout: DeviceLayout, member: Member) -> float:
         """Times copies of `member` in a short trial, and returns the seconds for one's step."""
@@ -117,6 +121,7 @@ class GroupTrainer:
                 self.programs.mapped(device_layout, step.train_until)(state, train, target)
             )
             seconds = time.monotonic() - began
+            self.paces[device_layout] = seconds / (until - now)
             timer.add(seconds / device_layout.width, until - now)
             if until == round_end:
                 # A member's rounds end at its last step, and never at a neighbour's.
@@ -175,9 +180,11 @@ class GroupTrainer:
     def _place(self, device_layout: DeviceLayout, role: str, tables: Sequence[Windows]) -> Windows:
         """Pads the members' windows to one shape, and puts them on the devices.
 
-        The sizes are powers of two that never shrink, so that later groups reuse the program.
+        The sizes are powers of two that never shrink, so that later groups reuse the program. All
+        small sets get the same size, since copying a few megabytes costs less than compiling.
         """
-        samples, rows = self.capacity.get(role, (1, 1))
+        least = power_of_two(-(-_LEAST_VALUES // math.prod(tables[0].signal.shape[1:])))
+        samples, rows = self.capacity.get(role, (least, min(least, _LEAST_ROWS)))
         samples = max(samples, *(power_of_two(len(table.signal)) for table in tables))
         rows = max(rows, *(power_of_two(len(table.starts)) for table in tables))
         self.capacity[role] = (samples, rows)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -27,6 +27,8 @@ from capsjax.training.hardware.backend import log_devices
 from capsjax.training.monitor import Monitor
 
 Task = tuple[Trial, Job]
+
+_KEPT_COHORTS = 8  # each holds some tens of megabytes of programs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +72,7 @@ class _Runner:
         self._checkpoints = Checkpoints(workdir.checkpoints)
         self._load_final = functools.lru_cache(2)(self._checkpoints.load_final)
         self._accuracies: dict[Trial, dict[str, float]] = {t: {} for t in settings.trials}
-        self._trainers: dict[ModelSpec, Cohort | EstimatorCohort] = {}
+        self._cohorts: dict[Hashable, Cohort] = {}
 
     def run(self, stage: Stage) -> list[ResultRow]:
         rows: dict[Task, list[ResultRow]] = {}
@@ -80,11 +82,9 @@ class _Runner:
         cohorts: dict[tuple[bool, ModelSpec], list[Task]] = {}
         for trial, job in sorted(rows, key=lambda task: bool(task[1].start)):
             cohorts.setdefault((bool(job.start), job.model), []).append((trial, job))
-        # A model that the last stage trained too keeps its compiled programs.
-        self._trainers = {m: self._trainers.get(m) or self._trainer(m) for _, m in cohorts}
         for (_, model), tasks in cohorts.items():
             self._monitor.begin(stage.title)
-            for task, outcome in self._train(self._trainers[model], tasks):
+            for task, outcome in self._train(self._trainer(model), tasks):
                 rows[task] = self._finish(*task, outcome)
         for name, make in stage.tables.items():
             tables = (make(found).assign(**t.values) for t, found in self._accuracies.items())
@@ -96,7 +96,16 @@ class _Runner:
         if not isinstance(spec.model, Classifier):
             return EstimatorCohort(spec.model, spec.windowing.window, folder, self._monitor)
         assert spec.recipe is not None
-        return Cohort(spec.recipe, self._settings.resources, folder, self._monitor)
+        # Stages with equal recipes share a cohort, and so its compiled programs.
+        key: Hashable = spec.recipe
+        try:
+            hash(key)
+        except TypeError:  # a user's model may hold a list
+            key = spec
+        cohort = self._cohorts.pop(key, None)
+        cohort = cohort or Cohort(spec.recipe, self._settings.resources, folder, self._monitor)
+        self._cohorts = dict([*self._cohorts.items(), (key, cohort)][-_KEPT_COHORTS:])
+        return cohort
 
     def _train(
         self, trainer: Cohort | EstimatorCohort, tasks: Sequence[Task]
