@@ -67,8 +67,7 @@ def test_rematerialisation_keeps_less_and_frozen_layers_cost_less():
 def test_arithmetic_is_counted_through_loops():
     recipe = Recipe(build_model("lstm", 3, layers=1, units=8), 20, batch_size=5)
     lstm, head = 20 * 5 * (8 + 6 + 1) * 32, 5 * 8 * 3
-    unused = 20 * 5 * (6 + 1) * 32  # the gradient of the first layer's input
-    assert cost.step_flops(recipe, TABLE) == 2 * (3 * (lstm + head) - unused)
+    assert cost.step_flops(recipe, TABLE) == 2 * 3 * (lstm + head)
 
 
 def test_a_dry_run_prints_the_plan_and_writes_nothing(tmp_path, capsys):

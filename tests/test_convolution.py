@@ -43,6 +43,8 @@ def loop_convolve(x, kernel, cotangent, stride, dilation, padding):
         ((20, 5, 5), (3, 2, 2), (3, 4), 1, (4, 1, 1), "SAME"),
         ((20, 3, 3), (3, 2, 2), (3, 4), 1, (64, 1, 1), "SAME"),
         ((9, 5, 5), (3, 1, 1), (4, 3), 2, 1, "VALID"),
+        ((9, 6, 7), (3, 3, 2), (2, 3), 1, (2, 1, 1), "VALID"),  # a grid that is one tile
+        ((7, 7), (5, 5), (2, 3), 1, 1, "SAME"),  # FFiCAPS' widest layer
         ((6, 2), (3, 2), (2, 2), 1, (1, 8), "SAME"),  # every tap reads only padding
     ],
 )
@@ -62,6 +64,23 @@ def test_values_and_gradients_equal_a_plain_loop(
 
     ours = value_and_gradients(x, kernel)
     plain = loop_convolve(x, kernel, np.cos(ours[0]), np.array(stride), np.array(dilation), padding)
+    for actual, expected in zip(ours, plain, strict=True):
+        np.testing.assert_allclose(actual, expected, atol=2e-5 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("batch", [12, 13])  # in parts of three, and of one
+def test_a_large_batch_is_convolved_in_parts(batch, monkeypatch):
+    monkeypatch.setattr(convolution, "_PART", 3 * 12 * 7 * 2)
+    rng = np.random.default_rng(0)
+    x, kernel = (rng.normal(size=s).astype("f") for s in ((batch, 12, 7, 2), (3, 3, 2, 2)))
+
+    def value_and_gradients(x, kernel):
+        y, backward = jax.vjp(lambda *a: ops.convolve(*a, 1, 2, "SAME"), x, kernel)
+        return y, *backward(jnp.cos(y))
+
+    assert "scan" in str(jax.make_jaxpr(value_and_gradients)(x, kernel))
+    ours = jax.jit(value_and_gradients)(x, kernel)
+    plain = loop_convolve(x, kernel, np.cos(ours[0]), np.array(1), np.array(2), "SAME")
     for actual, expected in zip(ours, plain, strict=True):
         np.testing.assert_allclose(actual, expected, atol=1e-4)
 

@@ -101,6 +101,17 @@ def test_it_equals_a_plain_version(name):
     np.testing.assert_allclose(features(name, windows)[1], expected, rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.parametrize(("batch", "time"), [(16, 30), (19, 30), (70, 2), (70, 1), (9, 61)])
+def test_hudgins_features_in_tiles_equal_numpys(batch, time, monkeypatch):
+    monkeypatch.setattr(sys.modules["capsjax.signal.features"], "_TILE", 2 * time * 3)
+    x = np.random.default_rng(0).normal(size=(batch, time, 3)).astype("f")
+    x = scipy.stats.zscore(x, axis=(0, 1))
+    steps = np.diff(x, axis=1)
+    terms = (abs(x), x[:, 1:] * x[:, :-1] < 0, steps[:, 1:] * steps[:, :-1] <= 0, abs(steps))
+    expected = np.stack([term.sum(axis=1) / max(term.shape[1], 1) for term in terms], axis=1)
+    np.testing.assert_allclose(features("hudgins", x)[1], expected, atol=1e-4)
+
+
 def test_equal_samples_count_as_a_change_of_slope_with_xlas_optimisations_on(tmp_path):
     counts = np.round(3 * recording())  # as from an 8-bit converter
     np.save(tmp_path / "counts.npy", counts)

@@ -6,6 +6,7 @@ import pytest
 from capsjax import ops
 from capsjax.config import load_config
 from capsjax.models import build_model
+from capsjax.ops import recurrence
 from capsjax.studies.core.models import settings_of
 
 
@@ -29,8 +30,12 @@ def plain_stack(xp, params, windows, order):
     return x[-1] @ params["head"]["output"]["kernel"] + params["head"]["output"]["bias"][None]
 
 
-@pytest.mark.parametrize(("time", "batch", "features", "units"), [(1, 1, 1, 1), (7, 3, 2, 4)])
-def test_values_and_gradients_equal_a_plain_loops(time, batch, features, units):
+@pytest.mark.parametrize(
+    ("time", "batch", "features", "units", "span"),
+    [(1, 1, 1, 1, 1), (7, 3, 2, 4, 7), (6, 2, 2, 3, 2)],
+)
+def test_values_and_gradients_equal_a_plain_loops(time, batch, features, units, span, monkeypatch):
+    monkeypatch.setattr(recurrence, "_SPAN", span * batch * units)
     rng = np.random.default_rng(time)
     shapes = [(time, batch, features), (features, 4 * units), (units, 4 * units), (4 * units,)]
     arrays = [rng.normal(size=shape) for shape in shapes]

@@ -6,24 +6,25 @@ loop or under `vmap`. Written as matrix products, both gradients are matrix prod
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from capsjax.ops import winograd
 from capsjax.ops.fusion import unfused
 
 Input = Float[Array, "batch *space features_in"]
 Kernel = Float[Array, "*taps features_in features_out"]
 Output = Float[Array, "batch *out_space features_out"]
 
-_Matrix = tuple[tuple[float, ...], ...]
-
 _WIDE = 64  # from this many features, arithmetic limits a layer's speed, and not memory
-_WINOGRAD_POINTS = {3: (0, 1, -1), 5: (0, 1, -1, 2, -2, 0.5, -0.5)}  # by the number of taps
+_PART = 2**20  # about how many inputs or outputs are convolved at a time
 
 
 class _Axis(NamedTuple):
@@ -113,11 +114,33 @@ def matmul_convolve(
     """Convolves by matrix products, in the form that suits the layer. CPUs take this path."""
     axes = _plan_axes(x.shape[1:-1], kernel.shape[:-2], strides, dilations, padding)
     kernel = kernel[tuple(slice(axis.taps[0], axis.taps[-1] + 1) for axis in axes)]
+    grid = axes[1:]
+    if len(grid) > 1 and _suits_winograd(x, kernel) and all(map(_is_one_tile, grid)):
+        return _winograd_on_grid(x, kernel, axes[0], grid)
+    return _in_parts(x, kernel, axes)
+
+
+def _in_parts(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
+    """Convolves a few windows at a time, so that the copies of them stay in the cache.
+
+    The backward pass makes the copies again, which is faster than fetching them from memory.
+    """
+    convolve_part = functools.partial(_by_products, kernel=kernel, axes=axes)
+    per_window = max(math.prod(x.shape[1:]), math.prod(a.outputs for a in axes) * kernel.shape[-1])
+    most = max(max(_PART, 4 * kernel.size) // per_window, 1)  # each part reads the whole kernel
+    if len(x) < 4 * most:
+        return convolve_part(x)
+    size = max(size for size in range(1, most + 1) if len(x) % size == 0)
+    parts = lax.map(jax.checkpoint(convolve_part), x.reshape(-1, size, *x.shape[1:]))
+    return lax.collapse(parts, 0, 2)
+
+
+def _by_products(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
     first, *others = axes
     if min(kernel.shape[-2:]) < _WIDE:
         return _one_product(x, kernel, axes)
-    has_points = len(first.taps) in _WINOGRAD_POINTS
-    if has_points and first.stride == 1 and _surplus(first) <= first.outputs / 6:
+    has_tiles = _suits_winograd(x, kernel) and len(first.taps) in (3, 5) and first.stride == 1
+    if has_tiles and _surplus(first) <= first.outputs / 6:
         return _winograd(x, kernel, first, others)
     stacked = lax.collapse(jnp.moveaxis(kernel, 0, -3), -3, -1)
     return _product_per_tap(_patches(x, axes=(first,)), stacked, others)
@@ -165,7 +188,7 @@ def _winograd(x: Array, kernel: Array, first: _Axis, others: Sequence[_Axis]) ->
     Two outputs of three taps take four products, not six. Four of five take eight, not twenty.
     A tile's outputs lie one dilation apart.
     """
-    to_inputs, to_kernel, to_outputs = _winograd_matrices(len(kernel))
+    to_inputs, to_kernel, to_outputs = winograd.transforms(len(kernel), len(kernel) - 1)
     dilation, tile = first.offsets[1] - first.offsets[0], len(to_outputs)
     whole = first._replace(outputs=first.outputs + _surplus(first))
 
@@ -173,34 +196,39 @@ def _winograd(x: Array, kernel: Array, first: _Axis, others: Sequence[_Axis]) ->
         shifted = _shift(x, [whole], [first.offsets[0] + place * dilation])
         return shifted.reshape(len(x), -1, tile, dilation, *x.shape[2:])[:, :, 0]
 
-    inputs = _combined(*map(input_of_tiles, range(2 * tile)), matrix=to_inputs)
-    kernels = _combined(*kernel, matrix=to_kernel)
+    inputs = winograd.combined(*map(input_of_tiles, range(2 * tile)), matrix=to_inputs)
+    kernels = winograd.combined(*kernel, matrix=to_kernel)
     later = [axis._replace(position=axis.position + 1) for axis in others]
     products = [_product_per_tap(*pair, later) for pair in zip(inputs, kernels, strict=True)]
-    outputs = jnp.stack(_combined(*products, matrix=to_outputs), axis=2)
+    outputs = jnp.stack(winograd.combined(*products, matrix=to_outputs), axis=2)
     return lax.collapse(outputs, 1, 4)[:, : first.outputs]
 
 
-def _winograd_matrices(taps: int) -> list[_Matrix]:
-    """The transforms of the inputs, the kernel and the products (Lavin and Gray, 2016).
+def _winograd_on_grid(x: Array, kernel: Array, first: _Axis, grid: Sequence[_Axis]) -> Array:
+    """Convolves by Winograd's method across a small grid of electrodes, which is a single tile.
 
-    They evaluate polynomials at a few points and at infinity, and interpolate between those.
+    A 5x5 grid and a 2x2 kernel take 36 convolutions along the first axis, not 81.
     """
-    points = _WINOGRAD_POINTS[taps]
+    shapes = [(x.shape[axis.position], axis.offsets, axis.outputs) for axis in grid]
+    to_inputs, to_kernel, to_outputs = (
+        jnp.asarray(matrix, x.dtype) for matrix in winograd.grid_transforms(shapes)
+    )
+    inputs = jnp.tensordot(to_inputs, lax.collapse(x, 2, -1), (1, 2))
+    kernels = jnp.tensordot(to_kernel, lax.collapse(kernel, 1, -2), (1, 1))
+    along_first = jax.checkpoint(functools.partial(_by_products, axes=[first]))
+    products = lax.map(lambda pair: along_first(*pair), (inputs, kernels))
+    outputs = jnp.moveaxis(jnp.tensordot(to_outputs, products, 1), 0, 2)
+    return outputs.reshape(*outputs.shape[:2], *(axis.outputs for axis in grid), -1)
 
-    def evaluation(terms: int) -> np.ndarray:
-        return np.vstack([np.vander(points, terms, increasing=True), np.eye(terms)[-1]])
 
-    interpolation = np.linalg.inv(evaluation(len(points) + 1)).T.round(12)
-    scale = np.abs(interpolation).max(axis=1, keepdims=True)  # costs nothing in the kernel
-    matrices = interpolation / scale, evaluation(taps) * scale, evaluation(taps - 1).T
-    return [tuple(map(tuple, matrix.tolist())) for matrix in matrices]
+def _suits_winograd(x: Array, kernel: Array) -> bool:
+    """The method saves only arithmetic, and magnifies rounding too much for 16 bits."""
+    return min(kernel.shape[-2:]) >= _WIDE and x.dtype.itemsize >= 4
 
 
-@unfused
-def _combined(*terms: Array, matrix: _Matrix) -> list[Array]:
-    """Multiplies the list of terms by a sparse matrix."""
-    return [_add(w * t for w, t in zip(row, terms, strict=True) if w) for row in matrix]
+def _is_one_tile(axis: _Axis) -> bool:
+    is_dense = axis.stride == 1 and set(np.diff(axis.offsets)) == {1}
+    return is_dense and 4 <= axis.outputs <= winograd.LONGEST_TILE + 1 - len(axis.taps)
 
 
 def _surplus(axis: _Axis) -> int:

@@ -7,9 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from capsjax.ops.fusion import unfused_on_cpu
+
 InputSequence = Float[Array, "time batch features"]
 GateWeights = Float[Array, "units_and_features gates"]  # input, forget, candidate, output
 Hidden = Float[Array, "time batch units"]
+
+_SPAN = 2**16  # about how many outputs the backward pass prepares at a time
 
 
 def dilate(sequence: Float[Array, "time *rest"], order: int) -> Float[Array, "kept *rest"]:
@@ -77,36 +81,48 @@ def _forward(inputs: InputSequence, weights: GateWeights) -> tuple[Hidden, tuple
 
 
 def _backward(saved: tuple, d_outputs: Hidden) -> tuple[InputSequence, GateWeights]:
-    """Backpropagation through time.
+    """Backpropagation through time, a span of steps at a time.
 
-    Starting an operation costs as much as running one this small, so the loop holds only what
-    depends on the step after. All else is computed for every step at once.
+    Starting an operation costs as much as running one this small, so the inner loop holds only what
+    depends on the step after. All else is computed for a whole span, which fits in a CPU's cache.
     """
-    weights, last_cell, (joined, previous_cells, tanhs) = saved
+    weights, last_cell, steps = saved
     time, batch, units = d_outputs.shape
     dot = functools.partial(jnp.dot, preferred_element_type=last_cell.dtype)
     recurrent, kernel = jnp.split(weights.T, [units], axis=1)
 
-    input_gate, forget_gate, candidate, output_gate = _gates(tanhs)
-    cell_tanhs = jnp.tanh(jnp.concatenate([previous_cells[1:], last_cell[None]]))
-    cell_slopes = output_gate * (1 - cell_tanhs**2)
-    next_forget_gates = jnp.pad(forget_gate[1:], [(0, 1), (0, 0), (0, 0)])
-    gate_slopes = (1 - tanhs.reshape(time, batch, 4, units) ** 2) * _by_gate(
-        candidate / 2, previous_cells / 2, input_gate, cell_tanhs / 2
-    )
-
     def step(later: tuple[Array, Array], this_step: tuple) -> tuple[tuple[Array, Array], Array]:
-        (d_gates, d_cell), (d_output, next_forget_gate, cell_slope, gate_slope) = later, this_step
+        (d_gates, d_cell), (d_output, forget_gate, cell_slope, gate_slope) = later, this_step
         d_hidden = d_output + dot(d_gates.reshape(batch, -1), recurrent)
-        d_cell = d_cell * next_forget_gate + d_hidden * cell_slope
+        d_cell = d_cell + d_hidden * cell_slope
         d_gates = (_by_gate(d_cell, d_hidden) * gate_slope).astype(weights.dtype)
-        return (d_gates, d_cell), d_gates
+        return (d_gates, d_cell * forget_gate), d_gates
 
+    def span(carry: tuple, this_span: tuple) -> tuple[tuple, Array]:
+        (later, d_weights), (d_outputs, (joined, previous_cells, tanhs)) = carry, this_span
+        slopes = (d_outputs, *_slopes(previous_cells, tanhs))
+        later, d_gates = lax.scan(step, later, slopes, reverse=True)
+        d_gates = d_gates.reshape(-1, 4 * units)
+        d_weights += dot(lax.collapse(joined, 0, 2).T, d_gates)
+        return (later, d_weights), dot(d_gates, kernel).astype(weights.dtype)
+
+    most = max(_SPAN // (batch * units), 1)
+    length = max(length for length in range(1, most + 1) if time % length == 0)
+    spans = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), (d_outputs, steps))
     end = jnp.zeros((batch, 4, units), weights.dtype), jnp.zeros_like(last_cell)
-    steps = (d_outputs, next_forget_gates, cell_slopes, gate_slopes)
-    d_gates = lax.scan(step, end, steps, reverse=True)[1].reshape(time * batch, -1)
-    d_inputs = dot(d_gates, kernel).reshape(time, batch, -1).astype(weights.dtype)
-    return d_inputs, dot(lax.collapse(joined, 0, 2).T, d_gates)
+    start = end, jnp.zeros(weights.shape, last_cell.dtype)
+    (_, d_weights), d_inputs = lax.scan(span, start, spans, reverse=True)
+    return d_inputs.reshape(time, batch, -1), d_weights
+
+
+@unfused_on_cpu
+def _slopes(previous_cells: Array, tanhs: Array) -> tuple[Array, Array, Array]:
+    """The slopes of a cell in the one before, an output in its cell, and both in the gates."""
+    input_gate, forget_gate, candidate, output_gate = _gates(tanhs)
+    cell_tanhs = jnp.tanh(forget_gate * previous_cells + input_gate * candidate)
+    factors = _by_gate(candidate / 2, previous_cells / 2, input_gate, cell_tanhs / 2)
+    gate_slopes = (1 - tanhs.reshape(factors.shape) ** 2) * factors
+    return forget_gate, output_gate * (1 - cell_tanhs**2), gate_slopes
 
 
 def _by_gate(*values: Float[Array, "*batch units"]) -> Float[Array, "*batch 4 units"]:
