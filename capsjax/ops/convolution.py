@@ -278,10 +278,14 @@ def _shifts(axes: Sequence[_Axis]) -> list[tuple[int, ...]]:
 
 def _shift(x: Array, axes: Sequence[_Axis], offsets: Sequence[int]) -> Array:
     """Returns the input that one tap reads for every output, with zeros past the edges."""
-    edges, strides = [(0, 0, 0)] * x.ndim, [1] * x.ndim
+    edges = [(0, 0, 0)] * x.ndim
     for axis, offset in zip(axes, offsets, strict=True):
-        end = offset + (axis.outputs - 1) * axis.stride + 1
+        end = offset + axis.outputs * axis.stride
         edges[axis.position] = (-offset, end - x.shape[axis.position], 0)  # negative padding crops
-        strides[axis.position] = axis.stride
     x = lax.pad(x, jnp.zeros((), x.dtype), edges)
-    return lax.slice(x, (0,) * x.ndim, x.shape, strides)
+    for axis in axes:
+        if axis.stride > 1:  # the gradient of a strided slice is several times slower
+            before, after = x.shape[: axis.position], x.shape[axis.position + 1 :]
+            x = x.reshape(*before, axis.outputs, axis.stride, *after)
+            x = lax.index_in_dim(x, 0, axis.position + 1, keepdims=False)
+    return x
