@@ -1,6 +1,6 @@
 """capsjax against PyTorch and LibEMG, and against ten times the data. It prints Markdown tables.
 
-    python -m benchmarks.speed [PART ...] [--libemg PYTHON] [--3dc DIR]
+    python -m benchmarks.speed [PART ...] [--libemg PYTHON] [--3dc DIR] [--release DIR]
 
 docs/performance.md has the method and the results. Run it on an otherwise idle Linux machine.
 """
@@ -21,7 +21,17 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.cases import CASES
-from benchmarks.timing import TRAIN, Contender, contender, measured, print_row, ratios, spread, turn
+from benchmarks.timing import (
+    ROOT,
+    TRAIN,
+    Contender,
+    contender,
+    measured,
+    print_row,
+    ratios,
+    spread,
+    turn,
+)
 
 _CORES = len(os.sched_getaffinity(0))
 _TURN_SECONDS = 1.0
@@ -176,6 +186,28 @@ def scale(flags: argparse.Namespace, folder: Path) -> None:
         print_row(subjects, hold, f"{seconds:.0f}", f"{peak:.1f}")
 
 
+def release(flags: argparse.Namespace, folder: Path) -> None:
+    """Times this checkout against an earlier one. Every study starts with an empty cache."""
+    print_row("Against an earlier checkout", "Now", "Then", "Ratio", heading=True)
+    roots, step = (ROOT, flags.release), ("steps", "dilated_eff_caps", "cpu", 0, 1, folder)
+    with contextlib.ExitStack() as stack:
+        teams = [[stack.enter_context(contender("jax_side", *step, root=r))] for r in roots]
+        now, then = _rounds(teams, flags.rounds)
+    gain = spread(ratios(then, now))
+    print_row("A step of dilated_eff_caps, ms", spread(now, 1e3), spread(then, 1e3), gain)
+
+    def seconds(root: Path, config: str) -> float:
+        run = tempfile.mkdtemp(dir=folder)
+        words = (str(root / "launch" / "train.py"), f"--config={config}", f"--workdir={run}/run")
+        environment = os.environ | {"PYTHONPATH": str(root), "CAPSJAX_CACHE": f"{run}/cache"}
+        return measured(sys.executable, *words, environment=environment)[0]
+
+    demos = ((flags.release, "demo"), (ROOT, "demo"), (ROOT, "demo_transfer"))
+    then, *rest = zip(*([seconds(*d) for d in demos] for _ in range(flags.rounds)), strict=True)
+    for (_, config), now in zip(demos[1:], rest, strict=True):
+        print_row(f"{config} against demo, s", spread(now), spread(then), spread(ratios(then, now)))
+
+
 def _study(config: str, run: Path, fields: dict) -> Sequence[str]:
     fields = {**fields, "report": "false", "data.cache": f"{run}_cache"}
     overrides = [f"--config.{field}={value}" for field, value in fields.items()]
@@ -187,7 +219,7 @@ def _python(module: str, *words: str, python: str = sys.executable) -> tuple[flo
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (steps, cohort, features, files, scale)}
+    parts = {part.__name__: part for part in (steps, cohort, features, files, scale, release)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
     parser.add_argument("--sizes", nargs="+", choices=("cpu", "paper"), default=("cpu", "paper"))
@@ -198,6 +230,7 @@ def main() -> None:
     parser.add_argument("--libemg", metavar="PYTHON", help="of an environment that has LibEMG")
     parser.add_argument("--3dc", dest="three_dc", type=os.path.abspath, help="unzipped")
     parser.add_argument("--subjects", default="1,2,3,4,5", help="of 3DC")
+    parser.add_argument("--release", type=lambda path: Path(path).resolve(), help="its checkout")
     flags = parser.parse_args()
     if unknown := set(flags.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()}")
@@ -205,6 +238,7 @@ def main() -> None:
     lacking = {
         **dict.fromkeys(() if has_torch else ("steps", "cohort"), "PyTorch"),
         **({} if flags.three_dc else {"files": "--3dc"}),
+        **({} if flags.release else {"release": "--release"}),
         **dict.fromkeys(() if flags.libemg else ("features", "files"), "--libemg"),
     }
     for name in flags.parts or parts:

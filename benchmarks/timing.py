@@ -53,10 +53,12 @@ class Contender:
 
 
 @contextlib.contextmanager
-def contender(module: str, *arguments: Any, python: str = sys.executable) -> Iterator[Contender]:
+def contender(
+    module: str, *arguments: Any, python: str = sys.executable, root: Path = ROOT
+) -> Iterator[Contender]:
     command = [python, "-m", f"benchmarks.{module}", *map(str, arguments)]
     pipe = subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, cwd=ROOT) as process:
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, cwd=root) as process:
         yield Contender(process)
 
 

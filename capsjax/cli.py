@@ -80,6 +80,7 @@ def _imported(name: str) -> ModuleType:
     finally:
         gc.freeze()
         gc.enable()
+        gc.set_threshold(50_000)  # tracing makes millions of objects, and few cycles
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
     python launch/train.py --config=configs/demo.py
 
-It takes a minute or two on two cores. Simulated figures are no evidence of accuracy.
+It takes under a minute on two cores. Simulated figures are no evidence of accuracy.
 """
 
 from ml_collections import ConfigDict

@@ -12,7 +12,7 @@ from capsjax.errors import InputError, refuse_url
 _TRAIN_EPILOG = """\
 Any field of the config can be set as --config.FIELD=VALUE. For example:
 
-  capsjax train --config=demo
+  capsjax train --config=demo_transfer
   capsjax train --config=db2_top5:data=db5,size=cpu \\
       --config.data.path=DIR --config.data.subjects=1,3,4,5,7 --workdir=OUT
   capsjax train --config=demo --config.sweep.seed=0,1,2

@@ -2,6 +2,9 @@
 
 import logging
 import os
+import shlex
+import shutil
+import sysconfig
 from argparse import Namespace
 from pathlib import Path
 from typing import NoReturn
@@ -39,10 +42,12 @@ def train(flags: Namespace) -> None:
         results = run_study(config, workdir)
     if not hosts.is_leader():
         return
-    log.info("Each subject's results are in %s.", workdir / "results.csv")
-    if config.report:
+    print(summarise(config, results), flush=True)
+    log.info("\nEach subject's results are in %s.", workdir / "results.csv")
+    if config.report and "simulated" in results:
+        log.info("Open %s. Then try real recordings: %s", workdir / "report.html", _next_command())
+    elif config.report:
         log.info("The report is %s.", workdir / "report.html")
-    print(summarise(config, results))
 
 
 def report(flags: Namespace) -> None:
@@ -52,6 +57,13 @@ def report(flags: Namespace) -> None:
 def _terminate(*_: object) -> NoReturn:
     hosts.stop_together()
     raise Terminated
+
+
+def _next_command() -> str:
+    """Names the script by its path if it is not on PATH, as after `make demo`."""
+    script = Path(sysconfig.get_path("scripts"), "capsjax")
+    program = "capsjax" if shutil.which("capsjax") or not script.exists() else os.fspath(script)
+    return shlex.join([program, "train", "--config=transfer:data=myo25"])
 
 
 def _plan(config: ConfigDict) -> str:
