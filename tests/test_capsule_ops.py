@@ -81,7 +81,7 @@ def test_routing_values_and_gradients_equal_a_plain_loop(rounds):
 
 
 # A size of 3 saturates the softmax, and a batch of 67 is routed in two parts, one of them padded.
-@pytest.mark.parametrize(("batch", "inputs", "size"), [(3, 7, 0.5), (3, 24, 3), (67, 9, 0.5)])
+@pytest.mark.parametrize(("batch", "inputs", "size"), [(3, 7, 0.5), (3, 64, 3), (67, 9, 0.5)])
 def test_routing_with_votes_equals_routing_without(batch, inputs, size):
     rng = np.random.default_rng(0)
     arrays = [

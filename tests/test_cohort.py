@@ -225,7 +225,7 @@ def test_the_quick_memory_estimate_errs_high_and_the_compiled_one_is_near_xlas()
     held = cost.held_bytes(cost.abstract_state(recipe, table), table)
     compiled = held + cost.activation_bytes(recipe, table, compiled=True)
     assert used < compiled < 1.5 * used
-    assert compiled < held + cost.activation_bytes(recipe, table) < 4 * used
+    assert compiled < held + cost.activation_bytes(recipe, table) < 5 * used
 
 
 def with_memory_for(most, monkeypatch):

@@ -2,10 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import linen as nn
 
 from capsjax import InputError
 from capsjax.config import load_config
-from capsjax.models import build_model
+from capsjax.models import build_model, layers
 from capsjax.training import Cohort, Member, Recipe, Windows
 
 
@@ -89,3 +90,25 @@ def test_the_paper_size_model_takes_training_steps():
     (outcome,) = cohort.train([Member("one", 1, windows, steps=3, test=windows)])
     assert (outcome.steps, outcome.diverged) == (3, False)
     assert outcome.scores.argmax() == 4
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_the_folded_batch_norm_equals_flaxs(dtype):
+    rng = np.random.default_rng(0)
+    x = jnp.asarray(rng.normal(2, 3, (4, 5, 6, 3)), dtype)
+    start = nn.BatchNorm().init(jax.random.key(0), x, False)
+    start = jax.tree.map(lambda leaf: leaf + rng.random(3, "f"), start)
+
+    def outputs(kind):
+        def loss(params, x):
+            variables = {**start, "params": params}
+            y, moved = kind(momentum=0.9).apply(variables, x, False, mutable=["batch_stats"])
+            return jnp.sin(y).sum(), (y, moved)
+
+        gradients, results = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(start["params"], x)
+        return jax.tree.leaves((gradients, results))
+
+    for ours, flaxs in zip(outputs(layers._FoldedBatchNorm), outputs(nn.BatchNorm), strict=True):
+        assert ours.dtype == flaxs.dtype
+        tolerance = 1e-4 if ours.dtype == "float32" else 1e-2
+        np.testing.assert_allclose(np.float32(ours), np.float32(flaxs), tolerance, tolerance)

@@ -1,6 +1,7 @@
 """The runner, through studies of a user's own."""
 
 import dataclasses
+import math
 
 import pandas as pd
 import pytest
@@ -19,6 +20,7 @@ from capsjax.studies import (
     summarise,
     write_report,
 )
+from capsjax.training import cohort, step
 from capsjax.training.checkpoints import Checkpoints
 
 
@@ -92,6 +94,20 @@ def test_a_later_stage_sees_earlier_accuracies_and_starts_from_their_weights(stu
     good, tuned = map(Checkpoints(tmp_path / "checkpoints").load_final, ("good", "tuned"))
     kernels = (final["variables"]["params"]["head"]["output"]["kernel"] for final in (good, tuned))
     assert (next(kernels) == next(kernels)).all()
+
+
+def test_stages_of_other_sizes_share_one_training_program(study, tmp_path, monkeypatch):
+    def stages(model, subjects):
+        def jobs(name, every, people):
+            return [Job(f"{name}/{s.label}", model, s.train[::every], s.test) for s in people]
+
+        return [Stage("Few", jobs("few", 4, subjects)), Stage("All", jobs("all", 1, subjects[:1]))]
+
+    traces, original = [], step.train_step
+    monkeypatch.setattr(step, "train_step", lambda *a: traces.append(1) or original(*a))
+    monkeypatch.setattr(cohort, "_COMPILING_SECONDS", math.inf)
+    assert len(run_study(study(stages, "fcn"), tmp_path)) == 3
+    assert len(traces) == 1
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,27 @@ class Convolution(nn.Module):
         return y + jnp.broadcast_to(bias, y.shape)
 
 
+class _FoldedBatchNorm(nn.BatchNorm):
+    """Flax's batch norm, with the mean folded into the bias while training.
+
+    The backward pass then needs no centred copy of the input, and half as many sums over it.
+    """
+
+    @nn.compact
+    def __call__(self, x: Array, use_running_average: bool | None = None, **_: Any) -> Array:
+        if use_running_average or self.is_initializing():
+            return super().__call__(x, use_running_average)
+        x, axes = x.astype(jnp.promote_types(x.dtype, jnp.float32)), tuple(range(x.ndim - 1))
+        mean = x.mean(axes)
+        var = jnp.maximum(jnp.square(x).mean(axes) - mean**2, 0)
+        for name, value in (("mean", mean), ("var", var)):
+            running: Any = self.variable("batch_stats", name)
+            running.value = self.momentum * running.value + (1 - self.momentum) * value
+        scale, bias = self.variables["params"]["scale"], self.variables["params"]["bias"]
+        gain = scale * jax.lax.rsqrt(var + self.epsilon)
+        return x * jnp.expand_dims(gain, axes) + jnp.expand_dims(bias - mean * gain, axes)
+
+
 class ConvolutionBlock(nn.Module):
     """Convolution, dropout, batch norm and ReLU, in that order."""
 
@@ -62,7 +84,7 @@ class ConvolutionBlock(nn.Module):
         )(x)
         if train:
             x = ops.dropout(self.make_rng("dropout"), x, float(self.dropout))
-        x = nn.BatchNorm(momentum=_MOMENTUM, name="norm")(x, use_running_average=not train)
+        x = _FoldedBatchNorm(momentum=_MOMENTUM, name="norm")(x, use_running_average=not train)
         return nn.relu(x)
 
 

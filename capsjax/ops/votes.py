@@ -49,11 +49,12 @@ def route_with_votes(
 
 
 def _padded(x: Array) -> Array:
-    """Adds inputs that vote zero, up to an odd number of vectors.
+    """Adds inputs that vote zero, up to a whole number of vectors.
 
-    Rows that lie a power of two apart would evict each other from the cache.
+    Rows that lie a multiple of 256 bytes apart would evict each other from the cache.
     """
-    extra = (_LANES - x.shape[-1]) % (2 * _LANES)
+    extra = -x.shape[-1] % _LANES
+    extra += _LANES * ((x.shape[-1] + extra) % 64 == 0)
     return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, extra)])
 
 
