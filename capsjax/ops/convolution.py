@@ -138,6 +138,8 @@ def _in_parts(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
 def _by_products(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
     first, *others = axes
     if min(kernel.shape[-2:]) < _WIDE:
+        if len(others) == 1 and others[0].stride > 1 and math.prod(x.shape[2:]) <= 2 * _WIDE:
+            return _by_whole_rows(x, kernel, first, others[0])
         return _one_product(x, kernel, axes)
     has_tiles = _suits_winograd(x, kernel) and len(first.taps) in (3, 5) and first.stride == 1
     if has_tiles and _surplus(first) <= first.outputs / 6:
@@ -160,6 +162,19 @@ def _one_product(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
     patches, after = _patches(x, axes=axes[:count]), axes[count:]
     products = _product(patches, jnp.moveaxis(kernel, -2, count).reshape(patches.shape[-1], -1))
     return _shifted_sum(products, axes=after) if after else products
+
+
+def _by_whole_rows(x: Array, kernel: Array, first: _Axis, second: _Axis) -> Array:
+    """Takes a short second axis as more features, with a Toeplitz matrix for each tap of the first.
+
+    Multiplying by its zeros costs less than the gradient of a stride across so short an axis.
+    """
+    reads = np.add.outer(second.offsets, second.stride * np.arange(second.outputs))
+    selects = jnp.asarray(np.equal.outer(np.arange(x.shape[2]), reads), kernel.dtype)
+    toeplitz = jnp.einsum("iko,tkcd->ticod", selects, kernel)
+    rows = lax.collapse(x, 2)
+    y = _one_product(rows, toeplitz.reshape(len(kernel), rows.shape[-1], -1), (first,))
+    return y.reshape(*y.shape[:2], second.outputs, -1)
 
 
 @unfused
