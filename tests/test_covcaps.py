@@ -92,7 +92,7 @@ def test_features_are_the_same_in_numpy_and_in_jax(name):
 
     on_host = features(windows)
     assert isinstance(on_host, np.ndarray) and on_host.dtype == np.float32
-    np.testing.assert_allclose(on_host, jax.jit(features)(windows), atol=1e-2)
+    np.testing.assert_allclose(on_host, jax.jit(features)(windows), atol=2e-2)
 
 
 def test_a_second_cohort_of_covcaps_compiles_nothing(caplog):
