@@ -44,7 +44,8 @@ def draw_episodes(
     ahead = np.concatenate([0 * ahead, ahead], axis=1)
     cells = firsts[chosen] + (turn + ahead) % counts[chosen]
     places = (np.cumsum(sizes) - sizes)[cells] + rng.integers(sizes[cells])
-    return np.argsort(cell_of, kind="stable")[places].reshape(_EPISODES, -1).astype(np.int32)
+    rows = np.argsort(cell_of.ravel(), kind="stable")  # NumPy 2.0.0 makes `cell_of` a column
+    return rows[places].reshape(_EPISODES, -1).astype(np.int32)
 
 
 def episode_loss(
