@@ -5,15 +5,14 @@ import importlib
 import inspect
 import json
 import re
-from pathlib import Path
 
 import pytest
 
 from capsjax import InputError
 from capsjax.decoder import Decoder, Stream
 from capsjax.models import Classifier
+from tests.helpers import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "launch/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

@@ -5,7 +5,7 @@ from capsjax import InputError
 from capsjax.analysis.metrics import accuracy_row, decide
 from capsjax.data import DATASETS, Layout, Segment, Split
 from capsjax.data.splits import hold_out
-from capsjax.studies.transfer.segmentation import earliest_repetitions, earliest_windows
+from capsjax.studies.top5.segmentation import earliest_repetitions, earliest_windows
 from capsjax.windowing import Windowing
 
 WINDOWING = Windowing(window=600, hop=20, classes=(1, 2))

@@ -12,7 +12,7 @@ from capsjax.analysis.csv_text import as_text
 from capsjax.commands.recordings import expected_of, one_subject, reading_from
 from capsjax.data import Layout
 from capsjax.data.files import SourceFile
-from capsjax.data.formats.matching import Expected
+from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.signals import Signal, read_signal
 from capsjax.data.user_files import signal_files
 from capsjax.decoder.storage import check_target

@@ -8,8 +8,8 @@ import numpy as np
 
 from capsjax.commands.recordings import reading_from
 from capsjax.data import Layout, Segment
+from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.labels import UnlabelledError
-from capsjax.data.formats.matching import Expected
 from capsjax.data.formats.signals import read_signal
 from capsjax.data.segment import sort_labels
 from capsjax.data.user_files import labelled_files, segments_of

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from capsjax import decoder as api
 from capsjax.commands.decoding import COLUMNS, decision_rows
 from capsjax.commands.recordings import expected_of, reading_from
-from capsjax.data.formats.matching import Expected
+from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.timing import rates_agree
 from capsjax.errors import InputError
 from capsjax.live import guide, takes

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from capsjax.data import Layout, Reading, Segment
 from capsjax.data.formats.columns import expand_ranges
-from capsjax.data.formats.matching import Expected
+from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.segment import parse_label, sort_labels
 from capsjax.data.user_files import labelled_files, log_notes, segments_of
 from capsjax.errors import InputError, listing

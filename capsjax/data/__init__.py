@@ -3,9 +3,9 @@
 from capsjax.data.datasets.registry import DATASETS, open_recordings
 from capsjax.data.formats.table import Reading
 from capsjax.data.segment import Layout, Segment
-from capsjax.data.simulation.files import write_db2, write_db5, write_hd65
+from capsjax.data.selection import Recordings, Selection
 from capsjax.data.simulation.simulator import Simulation
-from capsjax.data.source import Recordings, Selection
+from capsjax.data.simulation.writers import write_db2, write_db5, write_hd65
 from capsjax.data.splits import Split
 from capsjax.data.user_files import read_segments
 

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from capsjax.data.cache.paging import paged_out
 from capsjax.data.segment import Label, Segment, sort_labels
-from capsjax.data.source import Recordings
+from capsjax.data.selection import Recordings
 from capsjax.data.splits import Split
 from capsjax.errors import InputError, listing
 from capsjax.signal import band_pass, to_samples

@@ -13,8 +13,8 @@ import numpy as np
 
 from capsjax.data.files import SourceFile, find_files, only_copy
 from capsjax.data.formats.containers import READERS, companions
+from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.labels import UnlabelledError, labelled_spans
-from capsjax.data.formats.matching import Expected
 from capsjax.data.formats.signals import ARRAY_SUFFIXES, TEXT_SUFFIXES, Signal, read_signal
 from capsjax.data.formats.table import Reading
 from capsjax.data.formats.timing import Timing, rates_agree

@@ -19,7 +19,7 @@ from capsjax.data.segment import Label
 from capsjax.decoder import fitting, storage
 from capsjax.decoder.adaptation import labelled, unlabelled
 from capsjax.decoder.adaptation.unlabelled import Adaptation
-from capsjax.decoder.guards.fitting import guarded, with_wide_limits
+from capsjax.decoder.guards.derivation import guarded, with_wide_limits
 from capsjax.decoder.held_out import HeldOut
 from capsjax.decoder.onnx.file import export
 from capsjax.decoder.scoring import Scorer

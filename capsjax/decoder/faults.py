@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from capsjax.decoder.guards.noise import always_noisy
+from capsjax.decoder.guards.noisy_channels import always_noisy
 from capsjax.signal import to_samples, window_starts
 from capsjax.signal.envelopes import is_envelope
 from capsjax.signal.interference import LIMITS, without_interference

@@ -15,7 +15,7 @@ from capsjax.decoder.confidence import fit_temperature
 from capsjax.decoder.effort import with_varied_effort
 from capsjax.decoder.faults import fill_gaps, fit_levels, lasting_faults, window_views
 from capsjax.decoder.folds import held_out_folds
-from capsjax.decoder.guards.fitting import guarded, with_wide_limits
+from capsjax.decoder.guards.derivation import guarded, with_wide_limits
 from capsjax.decoder.held_out import HeldOut, held_out_report
 from capsjax.decoder.state import DecoderState, Memory, Training, build_memory
 from capsjax.errors import InputError

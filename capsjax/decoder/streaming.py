@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from capsjax.data.segment import Label
 from capsjax.decoder.faults import FAULTS, fill_gaps, find_faults
-from capsjax.decoder.guards.noise import NoiseDetector
+from capsjax.decoder.guards.noisy_channels import NoiseDetector
 from capsjax.decoder.scoring import Scorer
 from capsjax.decoder.state import DecoderState
 from capsjax.errors import InputError, listing

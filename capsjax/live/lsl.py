@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from capsjax.data import Layout, Reading
-from capsjax.data.formats.matching import Expected, check_order, distinct_names, unit_scales
+from capsjax.data.formats.electrode_names import Expected, check_order, distinct_names, unit_scales
 from capsjax.data.formats.roles import role_of, unit_of, volts
 from capsjax.data.formats.signals import choose_electrodes
 from capsjax.data.formats.table import Column, SampleTable

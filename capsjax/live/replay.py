@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from capsjax.data import Reading, Segment, Simulation
-from capsjax.data.formats.matching import Expected
+from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.user_files import labelled_files, segments_of
 from capsjax.live.source import Chunk, Source
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from capsjax.data import Layout
 from capsjax.data.formats.dialect import Dialect
-from capsjax.data.formats.matching import Expected
+from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.roles import Role, role_of_name
 from capsjax.data.segment import parse_label
 from capsjax.errors import InputError

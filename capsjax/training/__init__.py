@@ -4,6 +4,6 @@ from capsjax.training.cohort import Cohort
 from capsjax.training.hardware.devices import Resources
 from capsjax.training.members import Member, Outcome
 from capsjax.training.step import Recipe
-from capsjax.training.windows import Windows
+from capsjax.training.window_table import Windows
 
 __all__ = ["Cohort", "Member", "Outcome", "Recipe", "Resources", "Windows"]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from capsjax.training.step import Recipe, State, Variables, batch_loss, initial_state, train_step
-from capsjax.training.windows import Windows
+from capsjax.training.window_table import Windows
 
 
 def abstract_state(recipe: Recipe, windows: Windows, variables: Variables | None = None) -> State:

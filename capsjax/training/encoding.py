@@ -15,7 +15,7 @@ from capsjax.models.featured import FeatureNetwork
 from capsjax.signal.features import FEATURES, Fitted, extract_features, fit_features
 from capsjax.training.members import Member
 from capsjax.training.step import Variables
-from capsjax.training.windows import Windows, power_of_two
+from capsjax.training.window_table import Windows, power_of_two
 
 _BATCH = 256  # one shape for every member, so that each program is compiled once
 _FITTED_ON = 2048  # the most training windows that a feature set is fitted to

@@ -19,7 +19,7 @@ from capsjax.training.members import Final, LearningCurve, Member
 from capsjax.training.monitor import Monitor
 from capsjax.training.programs import Programs
 from capsjax.training.step import Recipe, State, Variables
-from capsjax.training.windows import Windows, power_of_two
+from capsjax.training.window_table import Windows, power_of_two
 
 _SECONDS_PER_CALL = 2.0  # how often the devices hand back control, for the bar and for signals
 _TRIAL_SECONDS = 0.3

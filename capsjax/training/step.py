@@ -27,7 +27,7 @@ from capsjax.training.transfer import (
     with_layer_rates,
     without_frozen_gradients,
 )
-from capsjax.training.windows import Windows
+from capsjax.training.window_table import Windows
 
 Variables = dict[str, Any]  # Flax's: "params", and perhaps "batch_stats" or "fitted"
 

@@ -7,15 +7,14 @@ language need a download, an accelerator or hours, and are not run.
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from capsjax.data import Simulation
+from tests.helpers import ROOT
 
-ROOT = Path(__file__).parents[2]
 BLOCKS = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

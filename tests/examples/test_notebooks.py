@@ -1,13 +1,14 @@
 """Each notebook from top to bottom: as it is stored, and switched to real recordings."""
 
 import zipfile
-from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
-NOTEBOOKS = sorted(Path(__file__).parents[2].glob("colabs/*.ipynb"))
+from tests.helpers import ROOT
+
+NOTEBOOKS = sorted(ROOT.glob("colabs/*.ipynb"))
 
 
 def execute(path, folder, **parameters):

@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import record
 
 from capsjax import decoder
 from capsjax.config import load_config
@@ -20,6 +19,7 @@ from capsjax.data import DATASETS, Selection, open_recordings
 from capsjax.models import MODELS
 from capsjax.studies import run_study, summarise, write_report
 from capsjax.training.checkpoints import Checkpoints
+from tests.releases import record
 
 RELEASES = sorted(Path(__file__).parent.glob("*.zip"))
 FINISHED = [name for name in record.RUNS if name != "killed"]

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from capsjax.data.cache.download import Archive
-from capsjax.data.datasets.base import FileDataset, FileIndex, by_subject
+from capsjax.data.datasets.file_dataset import FileDataset, FileIndex, by_subject
 from capsjax.data.files import SourceFile
 from capsjax.data.formats.matlab import read_mat
 from capsjax.data.segment import Layout, Segment
-from capsjax.data.source import Recordings, Selection
+from capsjax.data.selection import Recordings, Selection
 from capsjax.data.splits import Split
 from capsjax.errors import InputError
 

@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from capsjax.data.cache.download import Archive
-from capsjax.data.datasets.base import FileDataset, FileIndex, by_subject
+from capsjax.data.datasets.file_dataset import FileDataset, FileIndex, by_subject
 from capsjax.data.files import SourceFile
 from capsjax.data.formats.containers import companions
-from capsjax.data.formats.matching import Expected
+from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.table import Reading
 from capsjax.data.patterns import FIELDS, compile_pattern, path_labels
 from capsjax.data.segment import Label, Segment
-from capsjax.data.source import Recordings, Selection
+from capsjax.data.selection import Recordings, Selection
 from capsjax.data.splits import Split
 from capsjax.data.user_files import LabelledFile, labelled_files, segments_of, without_companions
 from capsjax.errors import InputError

@@ -17,7 +17,7 @@ from capsjax.data.datasets.movements import find_movements
 from capsjax.data.files import SourceFile, find_files
 from capsjax.data.limits import check_size
 from capsjax.data.segment import SIMULATED, Label, Layout, Segment
-from capsjax.data.source import Recordings, Selection, choose_subjects
+from capsjax.data.selection import Recordings, Selection, choose_subjects
 from capsjax.data.splits import Split
 from capsjax.errors import InputError
 from capsjax.signal import to_samples

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Int, Num
 
 from capsjax.data.cache.download import Archive
-from capsjax.data.datasets.base import FileDataset, FileIndex
+from capsjax.data.datasets.file_dataset import FileDataset, FileIndex
 from capsjax.data.datasets.movements import REST, find_movements, rests_before, with_rest_capped
 from capsjax.data.files import SourceFile, only_copy
 from capsjax.data.formats.matlab import read_mat
 from capsjax.data.segment import SIMULATED, Label, Layout, Segment
-from capsjax.data.source import Recordings, Selection, choose_subjects
+from capsjax.data.selection import Recordings, Selection, choose_subjects
 from capsjax.data.splits import Split
 from capsjax.errors import InputError, listing
 

@@ -5,7 +5,7 @@ from capsjax.data.datasets.capgmyo import CapgMyo
 from capsjax.data.datasets.flexemg import FlexEmg
 from capsjax.data.datasets.folder import FILE_OPTIONS, Folder
 from capsjax.data.datasets.hd65 import Hd65
-from capsjax.data.source import Dataset, Recordings, Selection, choose_subjects
+from capsjax.data.selection import Dataset, Recordings, Selection, choose_subjects
 from capsjax.data.splits import Split
 from capsjax.errors import look_up
 

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Float32
 
 from capsjax.data.files import SourceFile
-from capsjax.data.formats import matching
+from capsjax.data.formats import electrode_names
 from capsjax.data.formats.arrays import read_arrays
 from capsjax.data.formats.columns import Roles, find_column, likely_electrodes, named_electrodes
 from capsjax.data.formats.containers import READERS
+from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.labels import event_labels
-from capsjax.data.formats.matching import Expected
 from capsjax.data.formats.roles import Role, role_of, unit_of, volts
 from capsjax.data.formats.table import Column, Reading, SampleTable, UnclearError, unclear
 from capsjax.data.formats.text import read_text
@@ -107,12 +107,12 @@ def read_signal(
             "use a recording from the same electrodes, or pick them out with --columns",
         )
 
-    names = matching.distinct_names(electrodes) if len(electrodes) == count else ()
+    names = electrode_names.distinct_names(electrodes) if len(electrodes) == count else ()
     if not reading.columns:
-        matching.check_order(file, names, expected.names)
+        electrode_names.check_order(file, names, expected.names)
     units = tuple(unit if volts(unit) else "" for unit in map(unit_of, electrodes))
     units = units if any(units) and len(units) == count else ()
-    if units and ((scales := matching.unit_scales(units, expected.units)) != 1).any():
+    if units and ((scales := electrode_names.unit_scales(units, expected.units)) != 1).any():
         samples *= scales
         notes.append(f"the samples are converted from {units[0]} to {expected.units[0]}")
 
@@ -164,7 +164,7 @@ def choose_electrodes(
     if reading.columns:
         electrodes = named_electrodes(file, table, roles, reading.columns)
     else:
-        electrodes = matching.by_name(table.columns, names)
+        electrodes = electrode_names.by_name(table.columns, names)
         electrodes = electrodes or likely_electrodes(file, roles, channels)
     if len(electrodes) > MAX_CHANNELS:
         raise too_many_channels(file, len(electrodes))

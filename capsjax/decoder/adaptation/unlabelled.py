@@ -13,7 +13,7 @@ from capsjax.decoder.adaptation.alignment import Alignment, Turn, align, covaria
 from capsjax.decoder.adaptation.matching import UNSURE
 from capsjax.decoder.adaptation.polarity import Signs
 from capsjax.decoder.faults import fill_gaps, lasting_faults, window_views
-from capsjax.decoder.guards.fitting import guarded
+from capsjax.decoder.guards.derivation import guarded
 from capsjax.decoder.state import DecoderState, Memory
 from capsjax.errors import listing
 from capsjax.signal.normalisation import ZScore

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from capsjax.decoder.confidence import fit_temperature
-from capsjax.decoder.guards.fitting import rows_to_hold_out
+from capsjax.decoder.guards.derivation import rows_to_hold_out
 from capsjax.decoder.state import DecoderState
 from capsjax.models.base import FITTED
 from capsjax.models.covcaps import CovCaps

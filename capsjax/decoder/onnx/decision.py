@@ -1,7 +1,7 @@
 """What a stream does with a window that has no bad channel, as one function that JAX can trace.
 
 The networks are traced as they are. The steps that a stream takes in NumPy, and the logarithm of
-a covariance, are restated here, and tests/test_onnx.py holds them to the stream's results.
+a covariance, are restated here, and tests/decoder/test_onnx.py holds them to the stream's results.
 """
 
 import math

@@ -11,9 +11,9 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from capsjax.data import Segment
-from capsjax.data.folds import Fold
 from capsjax.data.segment import Label
 from capsjax.data.splits import hold_out
+from capsjax.data.subject_folds import Fold
 from capsjax.data.subjects import Subject
 from capsjax.errors import InputError
 from capsjax.signal.augmentation import Augmentation

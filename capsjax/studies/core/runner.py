@@ -21,7 +21,7 @@ from capsjax.studies.core.sweep import Trial
 from capsjax.studies.core.workdir import Workdir
 from capsjax.training import Cohort, Member, Outcome, Resources
 from capsjax.training.checkpoints import Checkpoints
-from capsjax.training.estimators import EstimatorCohort
+from capsjax.training.estimator_cohort import EstimatorCohort
 from capsjax.training.hardware import hosts
 from capsjax.training.hardware.backend import log_devices
 from capsjax.training.monitor import Monitor

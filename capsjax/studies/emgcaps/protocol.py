@@ -15,10 +15,10 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from capsjax.analysis.runs import format_settings
-from capsjax.data import folds
-from capsjax.data.folds import Fold
+from capsjax.data import subject_folds
 from capsjax.data.segment import as_tuples
-from capsjax.data.source import choose_subjects
+from capsjax.data.selection import choose_subjects
+from capsjax.data.subject_folds import Fold
 from capsjax.data.subjects import Subject
 from capsjax.errors import InputError, listing, look_up, unknown
 from capsjax.models.registry import model_settings
@@ -163,7 +163,7 @@ def _folds(config: ConfigDict, subjects: Sequence[Subject]) -> list[Fold]:
     for protocol in config.protocols or [""]:
         if protocol not in _PROTOCOLS:
             raise unknown("protocol", protocol, _PROTOCOLS)
-    chosen = [folds.pooled("pooled", subjects)] if "pooled" in config.protocols else []
+    chosen = [subject_folds.pooled("pooled", subjects)] if "pooled" in config.protocols else []
     if "unseen" not in config.protocols:
         return chosen
     labels = [subject.label for subject in subjects]
@@ -173,4 +173,7 @@ def _folds(config: ConfigDict, subjects: Sequence[Subject]) -> list[Fold]:
         log.warning("The paper's unseen subjects are 8 and 10; here, %s.", listing(tested))
     # As in the paper, every repetition of a person trains, or every one is tested.
     whole = [Subject(s.label, [*s.train, *s.test], [*s.train, *s.test]) for s in subjects]
-    return [*chosen, folds.unseen("unseen", whole, choose_subjects(tested, labels, "this run"))]
+    return [
+        *chosen,
+        subject_folds.unseen("unseen", whole, choose_subjects(tested, labels, "this run")),
+    ]

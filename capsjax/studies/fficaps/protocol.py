@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
-from capsjax.data import folds
-from capsjax.data.folds import Fold
+from capsjax.data import subject_folds
+from capsjax.data.subject_folds import Fold
 from capsjax.data.subjects import Subject
 from capsjax.errors import unknown
 from capsjax.models.layers import chosen_squash
@@ -110,10 +110,10 @@ def _variants(config: ConfigDict) -> Iterator[tuple[str, str, bool, int]]:
 
 def _folds(config: ConfigDict, subjects: Sequence[Subject]) -> list[Fold]:
     if config.protocol == "shift":
-        return [folds.pooled(f"subject_{subject.label}", [subject]) for subject in subjects]
+        return [subject_folds.pooled(f"subject_{subject.label}", [subject]) for subject in subjects]
     labels = [subject.label for subject in subjects]
     count = min(config.get("folds") or len(labels), len(labels))
-    return [folds.unseen(f"fold_{n + 1}", subjects, labels[n::count]) for n in range(count)]
+    return [subject_folds.unseen(f"fold_{n + 1}", subjects, labels[n::count]) for n in range(count)]
 
 
 def _score(trained: Trained) -> list[ResultRow]:

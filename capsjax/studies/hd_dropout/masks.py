@@ -16,7 +16,7 @@ from capsjax.errors import InputError, unknown
 from capsjax.signal import grids
 from capsjax.signal.augmentation import Augmentation
 from capsjax.studies.hd_dropout.report import COMBINED, FRESH, UNAUGMENTED
-from capsjax.training.masks import MaskedPatch
+from capsjax.training.mask_evaluator import MaskedPatch
 
 Masks = Mapping[int, Bool[np.ndarray, "masks electrodes"]]  # by the percent dropped
 

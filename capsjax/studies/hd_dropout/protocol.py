@@ -18,11 +18,11 @@ from capsjax.studies.core.jobs import Experiment, Job, Stage, reference_stages
 from capsjax.studies.core.loading import load_subjects
 from capsjax.studies.core.models import ModelSpec, model_spec, unfitted_model
 from capsjax.studies.core.sweep import require_positive
+from capsjax.studies.hd_dropout.masked_scores import score_under_masks
 from capsjax.studies.hd_dropout.masks import Condition, MaskSet, check_masks
 from capsjax.studies.hd_dropout.report import UNAUGMENTED
-from capsjax.studies.hd_dropout.scoring import score_under_masks
 from capsjax.training import Resources
-from capsjax.training.masks import MaskEvaluator
+from capsjax.training.mask_evaluator import MaskEvaluator
 
 
 def describe(config: ConfigDict) -> Experiment:

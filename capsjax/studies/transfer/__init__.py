@@ -1,4 +1,4 @@
-"""Dilated Efficient CapsNet with top-5 transfer (Tyacke et al., 2022)."""
+"""Our transfer: pretraining on everyone, with their armbands aligned."""
 
 from capsjax.studies.transfer.protocol import describe as describe
 from capsjax.studies.transfer.report import REPORT as REPORT

@@ -1,159 +1,203 @@
-"""Top-5 transfer: pretrain on the best subjects (the sources), and tune for each other one.
+"""How few repetitions a new person needs: from scratch, by the paper's recipe, or aligned.
 
-The paper ranks subjects by their test accuracy. Here a held-out training repetition ranks them,
-so that test data chooses nothing.
+A target is aligned and tuned by their first training repetitions alone, and is never a source of
+the model that they start from.
 """
 
 import dataclasses
 import functools
-import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from ml_collections import ConfigDict
 
-from capsjax.data.splits import hold_out
+from capsjax.data.selection import choose_subjects
+from capsjax.data.splits import by_repetition, hold_out
 from capsjax.data.subjects import Subject
-from capsjax.errors import InputError, listing, look_up
-from capsjax.studies.core.jobs import Accuracies, Experiment, Job, Stage, Trained, reference_stages
+from capsjax.decoder.adaptation.alignment import Matrix
+from capsjax.decoder.adaptation.template import Template, fit_template, measure, mix_to
+from capsjax.errors import InputError, unknown
+from capsjax.models.capsules import CapsuleNetwork
+from capsjax.studies.core.export import export_pretrained
+from capsjax.studies.core.jobs import Accuracies, Experiment, Job, Stage
 from capsjax.studies.core.loading import load_subjects
-from capsjax.studies.core.models import ModelSpec, model_spec
-from capsjax.studies.core.scores import ResultRow
+from capsjax.studies.core.models import ModelSpec, model_spec, unfitted_model
 from capsjax.studies.core.sweep import require_positive
-from capsjax.studies.transfer.motion import motion_table
-from capsjax.studies.transfer.report import TRANSFER_SUFFIX
-from capsjax.studies.transfer.segmentation import SEGMENTATIONS
+from capsjax.studies.transfer.report import METHODS
+from capsjax.windowing import Windowing
 
-Share = tuple[str, int]  # a segmentation, and the percent of the training set that it keeps
+Mixes = Mapping[Subject, Matrix]
 
-_PRETRAINING = "pretrain/sources"
-_STAGES = ("ranking", "pretrain", "tune")
+_RATIOS = ("top5.ranking_steps", "top5.pretrain_steps", "aligned.pretrain_steps")
 
-log = logging.getLogger(__name__)
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Fold:
+    """Who is pretrained on, and who is tested. A target is listed for each training set."""
+
+    name: str
+    sources: Sequence[Subject]
+    targets: Sequence[Subject]
+    exported: bool
 
 
 def describe(config: ConfigDict) -> Experiment:
-    kinds, shares = _shares(config.segmentation)
-    ratios = [f"transfer.{stage}_steps_ratio" for stage in _STAGES]
-    require_positive(config, "train.steps", "train.learning_rate", "transfer.sources", *ratios)
+    _check(config)
     subjects, windowing = load_subjects(config)
-    main = model_spec(config, config.model.name, windowing)
-    tuned = _tuning_only(main, config.transfer.tuned_layers, subjects[0])
-    steps = {s: math.ceil(config[r] * main.steps) for s, r in zip(_STAGES, ratios, strict=True)}
-    count = _source_count(config.transfer.sources, len(subjects))
-    sources = functools.partial(_sources, subjects, count)
+    transfer, methods = config.transfer, config.transfer.methods
+    folds = _folds(subjects, transfer, with_sources=set(methods) != {"none"}, export=config.export)
+    alignment = functools.cache(functools.partial(_alignment, windowing))
+    stages = []
+    for name in dict.fromkeys(config.models):
+        model = model_spec(config, name, windowing)
+        has_layers = bool(Job("", model, subjects[0].train).parameters())
+        if "none" in methods or not has_layers:
+            jobs = [_target_job(model, "none", fold, t) for fold in folds for t in fold.targets]
+            stages.append(Stage(f"{name} from scratch", jobs, typical=True))
+        if "top5" in methods and has_layers:
+            stages += _top5(model, [fold for fold in folds if fold.targets], transfer.top5)
+        if "aligned" in methods and has_layers:
+            stages += _aligned(model, folds, alignment, transfer.aligned)
+    return Experiment(subjects, stages)
 
-    def job(folder: str, model: ModelSpec, subject: Subject, share: Share, role: str) -> Job:
-        (kind, percent), train = share, subject.train
-        if percent < 100:
-            train = SEGMENTATIONS[kind](train, percent, windowing)
-        label = model.name + TRANSFER_SUFFIX if model is tuned else model.name
-        return Job(
-            f"{folder}/{f'{kind}_{percent}' if percent < 100 else 'all'}/subject_{subject.label}",
-            model,
-            train,
-            subject.test,
-            columns={"model": label, "segmentation": kind, "percent": percent, "role": role},
-            start=_PRETRAINING if model is tuned else "",
-            export=label if share == shares[0] else "",
-            steps=steps["tune"] if model is tuned else 0,
-            score=functools.partial(_row_for_each, kinds if percent == 100 else [kind]),
+
+def _check(config: ConfigDict) -> None:
+    for name in config.models or [""]:
+        unfitted_model(config, name)
+    for method in config.transfer.methods or [""]:
+        if method not in METHODS:
+            raise unknown("transfer method", method, METHODS)
+    if min(config.transfer.repetitions, default=0) < 1:
+        raise InputError("--config.transfer.repetitions needs numbers from 1.")
+    ratios = (*_RATIOS, "aligned.tune_steps", "aligned.tune_rate")
+    require_positive(config, "transfer.top5.sources", *(f"transfer.{r}_ratio" for r in ratios))
+    for section in ("train", "train_on_signal"):
+        require_positive(config, f"{section}.steps", f"{section}.learning_rate")
+
+
+def _folds(
+    subjects: Sequence[Subject], transfer: ConfigDict, with_sources: bool, export: bool
+) -> list[_Fold]:
+    labels = [subject.label for subject in subjects]
+    count = min(transfer.folds or len(labels), len(labels))
+    groups = {f"fold_{n + 1}": labels[n::count] for n in range(count)}
+    if transfer.targets:
+        groups = {"sources": list(choose_subjects(transfer.targets, labels, "this run"))}
+    # One source with NaN samples would spoil everyone's pretrained model.
+    usable = [s for s in subjects if all(np.isfinite(each.signal).all() for each in s.train)]
+    if with_sources and any(all(s.label in group for s in usable) for group in groups.values()):
+        raise InputError(
+            "Transfer needs people to pretrain on; select more subjects, fewer"
+            " --config.transfer.targets, or two or more --config.transfer.folds."
         )
+    if export and not transfer.targets:  # each fold's model lacks someone, so one more is trained
+        groups["everyone"] = []
+    folds = []
+    for name, tested in groups.items():
+        targets = [
+            replace(subject, train=[s for group in repetitions[:kept] for s in group])
+            for kept in sorted(set(transfer.repetitions))
+            for subject in subjects
+            if subject.label in tested and len(repetitions := by_repetition(subject.train)) >= kept
+        ]
+        sources = [subject for subject in usable if subject.label not in tested]
+        folds.append(_Fold(name, sources, targets, exported=not name.startswith("fold")))
+    if not any(fold.targets for fold in folds):
+        raise InputError(
+            "No target has that many training repetitions; lower transfer.repetitions."
+        )
+    return folds
 
-    def stage(title: str, folder: str, model: ModelSpec, given: Sequence[Share]) -> Stage:
-        def jobs(earlier: Accuracies) -> list[Job]:
-            if model is tuned and math.isnan(earlier.get(_PRETRAINING, math.nan)):
-                return []
-            chosen = sources(earlier)
-            shown = chosen if model is main and given[0][1] == 100 else []
-            targets = [subject for subject in subjects if subject not in chosen]
-            return [job(folder, model, s, given[0], "source") for s in shown] + [
-                job(folder, model, s, share, "target") for share in given for s in targets
-            ]
 
-        return Stage(title, jobs, group_by=("segmentation", "percent", "role"))
+def _target_job(model: ModelSpec, method: str, fold: _Fold, target: Subject) -> Job:
+    count = len(by_repetition(target.train))
+    has_most = target is [other for other in fold.targets if other.label == target.label][-1]
+    return Job(
+        f"{model.name}/{method}/repetitions_{count}/subject_{target.label}",
+        model,
+        target.train,
+        target.test,
+        {"transfer": method, "repetitions": count},
+        start="" if method == "none" else f"{model.name}/{method}/{fold.name}",
+        export=f"{model.name}/{method}" if has_most else "",
+    )
+
+
+def _pretraining_job(
+    model: ModelSpec, method: str, fold: str, sources: Sequence[Subject], steps_ratio: float
+) -> Job:
+    train = [segment for source in sources for segment in source.train]
+    name, steps = f"{model.name}/{method}/{fold}", math.ceil(steps_ratio * model.steps)
+    return Job(name, model, train, subject=fold, steps=steps, z_score_per_subject=True)
+
+
+def _top5(model: ModelSpec, folds: Sequence[_Fold], settings: ConfigDict) -> list[Stage]:
+    """The paper's recipe: the best sources, pooled as they are, and only the first layers tuned."""
+    if model.name not in settings.tuned_layers:
+        raise InputError(
+            f"transfer.top5.tuned_layers names no layers of {model.name}; add them in a config"
+            " file, or leave top5 out of --config.transfer.methods."
+        )
+    steps, ranking = math.ceil(settings.ranking_steps_ratio * model.steps), {}
+    for source in dict.fromkeys(source for fold in folds for source in fold.sources):
+        name = f"{model.name}/ranking/subject_{source.label}"
+        ranking[source] = Job(name, model, *hold_out(source.train), steps=steps, score=None)
 
     def pretraining(earlier: Accuracies) -> list[Job]:
-        train = [segment for subject in sources(earlier) for segment in subject.train]
-        pooled = Job(_PRETRAINING, main, train, subject="pooled", steps=steps["pretrain"])
-        return [dataclasses.replace(pooled, z_score_per_subject=True)] if train else []
+        def error(source: Subject) -> float:
+            accuracy = earlier[ranking[source].name]
+            return 2 if math.isnan(accuracy) else 1 - accuracy
 
-    others = dict.fromkeys(config.get("baselines", ()), shares)
-    others |= dict.fromkeys(config.get("ablations", ()), shares[:1])
-    others.pop(main.name, None)
-    stages = [_ranking_stage(main, subjects, steps["ranking"], count)] if count else []
-    stages += [
-        stage("From scratch", "scratch", main, shares),
-        Stage("Pretraining", pretraining),
-        stage("Tuning", "tune", tuned, shares),
+        best = {fold.name: sorted(fold.sources, key=error)[: settings.sources] for fold in folds}
+        ratio = settings.pretrain_steps_ratio
+        return [_pretraining_job(model, "top5", *pair, ratio) for pair in best.items()]
+
+    tuned = model.with_recipe(tuned_layers=settings.tuned_layers[model.name])
+    jobs = [_target_job(tuned, "top5", fold, t) for fold in folds for t in fold.targets]
+    return [
+        Stage(f"{model.name}, ranking", list(ranking.values())),
+        Stage(f"{model.name}, pretraining on the top five", pretraining),
+        Stage(f"{model.name}, tuning the first layers", jobs),
     ]
-    stages += [stage(n, n, model_spec(config, n, windowing), given) for n, given in others.items()]
-    stages += reference_stages(config, windowing, lambda m: stage(m.name, m.name, m, shares))
-    motion = {"motion": lambda: motion_table(config)} if config.get("accelerometer") else {}
-    return Experiment(subjects, stages, tables=motion)
 
 
-def _shares(segmentation: ConfigDict) -> tuple[list[str], list[Share]]:
-    """The segmentations, and the shares. The largest is first, so its program serves the rest."""
-    kinds, percents = list(dict.fromkeys(segmentation.kinds)), set(segmentation.percents)
-    for kind in kinds or [""]:
-        look_up("segmentation", kind, SEGMENTATIONS)
-    if not percents or not all(0 < percent <= 100 for percent in percents):
-        raise InputError("--config.segmentation.percents needs numbers from 1 to 100.")
-    shares = [(kind, percent) for percent in sorted(percents, reverse=True) for kind in kinds]
-    # At 100% the segmentations coincide, so one model serves them all.
-    return kinds, [(kind, percent) for kind, percent in shares if percent < 100 or kind == kinds[0]]
+def _alignment(windowing: Windowing, fold: _Fold) -> tuple[Template, Mixes]:
+    """The sources' template, and the mix that takes each source and each target to it."""
+    rings = fold.sources[0].train[0].layout.rings
+    people = {each: measure(each.train, windowing) for each in (*fold.sources, *fold.targets)}
+    template = fit_template([people[source] for source in fold.sources], rings)
+    return template, {each: mix_to(template, person, rings) for each, person in people.items()}
 
 
-def _row_for_each(kinds: Sequence[str], trained: Trained) -> list[ResultRow]:
-    return [row.with_keys(segmentation=kind) for row in trained.rows() for kind in kinds]
-
-
-def _tuning_only(model: ModelSpec, layers: tuple[str, ...], subject: Subject) -> ModelSpec:
-    known = Job("", model, subject.train).parameters()
-    for name in layers:
-        look_up("layer to tune named", name, known)
-    return model.with_recipe(tuned_layers=layers)
-
-
-def _source_count(wanted: int, subjects: int) -> int:
-    count = min(wanted, subjects // 2)
-    if not count:
-        log.warning("Transfer needs at least two subjects, so this run only trains from scratch.")
-    elif count < wanted:
-        log.warning(
-            "With only %d subjects the source group is half of them: %d, not %d.",
-            *(subjects, count, wanted),
+def _aligned(
+    model: ModelSpec,
+    folds: Sequence[_Fold],
+    alignment: Callable[[_Fold], tuple[Template, Mixes]],
+    settings: ConfigDict,
+) -> list[Stage]:
+    tuned = replace(
+        model.with_recipe(layer_rates=tuple(settings.layer_rates.get(model.name, {}).items())),
+        steps=math.ceil(settings.tune_steps_ratio * model.steps),
+        learning_rate_ratio=settings.tune_rate_ratio * model.learning_rate_ratio,
+    )
+    pretraining, tuning = [], []
+    for fold in folds:
+        template, mixes = alignment(fold)
+        ratio = settings.pretrain_steps_ratio
+        job = replace(
+            _pretraining_job(model, "aligned", fold.name, fold.sources, ratio),
+            mixes={source.label: mixes[source] for source in fold.sources},
+            episodes=isinstance(model.model, CapsuleNetwork),
+            export=f"{model.name}/pretrained" if fold.exported else "",
+            save=functools.partial(export_pretrained, template, tuned),
         )
-    return count
-
-
-def _ranking_stage(model: ModelSpec, subjects: Sequence[Subject], steps: int, count: int) -> Stage:
-    def job(subject: Subject) -> Job:
-        name, (train, held_out) = f"ranking/subject_{subject.label}", hold_out(subject.train)
-        validation = held_out if model.stops_early else ()
-        return Job(name, model, train, held_out, validation=validation, steps=steps, score=None)
-
-    def table(earlier: Accuracies) -> pd.DataFrame:
-        ranking = _ranking(subjects, count, earlier)
-        chosen = listing(ranking.subject[ranking.role == "source"])
-        log.info("The source group, by held-out training accuracy: %s.", chosen or "none")
-        return ranking
-
-    return Stage("Ranking", list(map(job, subjects)), tables={"ranking": table})
-
-
-def _ranking(subjects: Sequence[Subject], count: int, earlier: Accuracies) -> pd.DataFrame:
-    ranking = pd.DataFrame(
-        {"subject": s.label, "held_out_accuracy": earlier.get(f"ranking/subject_{s.label}", np.nan)}
-        for s in subjects
-    ).sort_values("held_out_accuracy", ascending=False, kind="stable", ignore_index=True)
-    is_source = (ranking.index < count) & ranking.held_out_accuracy.notna()
-    return ranking.assign(role=np.where(is_source, "source", "target"))
-
-
-def _sources(subjects: Sequence[Subject], count: int, earlier: Accuracies) -> list[Subject]:
-    chosen = list(_ranking(subjects, count, earlier).query("role == 'source'").subject)
-    return [subject for subject in subjects if subject.label in chosen]
+        pretraining.append(job)
+        for target in fold.targets:
+            job = _target_job(tuned, "aligned", fold, target)
+            tuning.append(replace(job, mixes={target.label: mixes[target]}))
+    return [
+        Stage(f"{model.name}, pretraining on everyone", pretraining),
+        Stage(f"{model.name}, tuning", tuning),
+    ]

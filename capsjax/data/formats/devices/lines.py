@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from capsjax.data.formats.devices import cuts
 from capsjax.data.formats.devices.serial_text import Line, number, parse_line
 from capsjax.data.formats.dialect import is_number
-from capsjax.data.formats.matching import check_order, name_key, unit_scales
+from capsjax.data.formats.electrode_names import check_order, name_key, unit_scales
 from capsjax.data.segment import Label
 from capsjax.errors import InputError, listing
 

@@ -1,0 +1,100 @@
+"""The base of datasets made of files: it finds or downloads them, and parses each once."""
+
+import abc
+import collections
+import dataclasses
+import hashlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from capsjax.data.cache.download import Archive, download
+from capsjax.data.cache.location import cache_folder
+from capsjax.data.files import SourceFile, find_files, only_copy
+from capsjax.data.segment import Label, Segment
+from capsjax.data.selection import Recordings, Selection, choose_subjects
+
+
+@dataclasses.dataclass(frozen=True)
+class FileIndex:
+    """The files to read for each subject, and the gestures that they should hold."""
+
+    files: Mapping[Label, Sequence[SourceFile]]
+    gestures: Mapping[Label, str]
+    where: str
+
+
+class FileDataset(abc.ABC):
+    """A dataset that is parsed from files into the prepared store.
+
+    A subclass says what to download, which file is whose, and how to parse one.
+    """
+
+    @abc.abstractmethod
+    def archives(self, selection: Selection) -> list[Archive]:
+        """Returns the archives to download when the selection has no path."""
+
+    @abc.abstractmethod
+    def index(self, files: Sequence[SourceFile], root: Path, selection: Selection) -> FileIndex:
+        """Sorts the `files` found under `root` by subject, without reading their signals."""
+
+    @abc.abstractmethod
+    def parse(self, file: SourceFile) -> Iterator[Segment]:
+        """Yields the segments of one file."""
+
+    @abc.abstractmethod
+    def cache_key(self, file: SourceFile) -> str:
+        """Returns all that `parse` relies on besides the file's content, for the store's key."""
+
+    def parse_subject(self, files: Sequence[SourceFile]) -> Iterator[Segment]:
+        """Yields the segments of all of one subject's files."""
+        for file in files:
+            yield from self.parse(file)
+
+    def parse_motion(self, file: SourceFile) -> Iterator[Segment]:
+        """Yields the accelerometers' signals for the same segments, if the format has any."""
+        return iter(())
+
+    def open(self, selection: Selection) -> Recordings:
+        cache = cache_folder(selection.cache)
+        if selection.path:
+            root = Path(selection.path)
+            files = find_files(root)
+        else:
+            root = cache / "downloads" / selection.name
+            archives = download(self.archives(selection), root)
+            files = [file for archive in archives for file in find_files(archive)]
+        index = self.index(files, root, selection)
+
+        def read(subject: Label) -> list[Segment]:
+            # TFDS takes a second to import, and listing the datasets should not.
+            from capsjax.data.cache.store import load_or_prepare
+
+            subject_files = index.files[subject]
+            content = sorted((self.cache_key(file), file.checksum()) for file in subject_files)
+            key = hashlib.sha256(repr(content).encode()).hexdigest()[:20]
+            segments = self.parse_subject(subject_files)
+            return load_or_prepare(cache / "prepared", f"{selection.name}_{key}", segments)
+
+        def read_motion(subject: Label) -> list[Segment]:
+            return [segment for file in index.files[subject] for segment in self.parse_motion(file)]
+
+        subjects = choose_subjects(selection.subjects, index.files, index.where)
+        return Recordings(subjects, index.gestures, read, read_motion)
+
+
+def by_subject(
+    files: Iterable[SourceFile],
+    labels: Callable[[SourceFile], tuple[Any, ...]],
+    order: Callable[[tuple[Any, ...]], Any] = tuple,
+) -> dict[Label, list[SourceFile]]:
+    """Groups files by subject, with one copy of each recording.
+
+    `labels` gives a file's labels, starting with its subject, and `order` is their sort key.
+    """
+    copies, chosen = collections.defaultdict(list), collections.defaultdict(list)
+    for file in files:
+        copies[labels(file)].append(file)
+    for recording in sorted(copies, key=order):
+        chosen[recording[0]].append(only_copy(copies[recording]))
+    return dict(chosen)

@@ -1,0 +1,63 @@
+"""Derives a decoder's guards from the windows that it remembers."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from capsjax.decoder.confidence import fit_familiar, fit_temperature
+from capsjax.decoder.effort import with_varied_effort
+from capsjax.decoder.guards import linear_model
+from capsjax.decoder.guards.noisy_channels import fit_patterns
+from capsjax.decoder.state import DecoderState, Guards, Memory
+from capsjax.signal.interference import LIMITS, without_interference
+
+
+def guarded(state: DecoderState, recent: Memory | None = None) -> DecoderState:
+    """Returns the state with guards for the armband as it is worn now.
+
+    `recent` has further windows, z-scored and cleaned but not mixed, with the labels decided.
+    """
+    worn = state.memory.windows @ np.linalg.pinv(state.mix).T.astype(np.float32)
+    memory = state.memory._replace(windows=worn)
+    held = rows_to_hold_out(memory.labels, memory.repetitions)
+    if recent is not None:
+        memory = Memory(*map(np.concatenate, zip(memory, recent, strict=True)))
+        held = np.pad(held, (0, len(recent.labels)))
+    windows, labels, classes = memory.windows * ~state.ignored, memory.labels, len(state.gestures)
+    if state.any_effort:
+        windows = with_varied_effort(windows, labels, seed=0)
+    centre, features = linear_model.encode(windows, state.rate)
+    trial = linear_model.fit(centre, features[:, ~held], labels[~held], classes)
+    distances = linear_model.Distances(trial, state.rate, len(state.mix))
+    held_out = distances.of_features(features[:, held])
+    temperature = fit_temperature(-held_out, labels[held])
+    guards = Guards(
+        linear_model.fit(centre, features, labels, classes),
+        temperature,
+        fit_familiar(held_out, labels[held], temperature),
+        fit_patterns(memory.windows),
+    )
+    return dataclasses.replace(state, guards=guards)
+
+
+def with_wide_limits(state: DecoderState) -> DecoderState:
+    """Lets a decoder whose network learnt from uncleaned windows remove hum and sway after all.
+
+    Only what is well beyond any remembered window is removed.
+    """
+    if state.limits is not None or state.levels.envelope:
+        return state
+    _, found = without_interference(state.memory.windows, state.rate, np.full(len(LIMITS), np.inf))
+    return dataclasses.replace(state, limits=np.maximum(2 * found.max(axis=(0, 2)), LIMITS))
+
+
+def rows_to_hold_out(
+    labels: Int[np.ndarray, "windows"], repetitions: Int[np.ndarray, "windows"]
+) -> Bool[np.ndarray, "windows"]:
+    """Marks each gesture's last repetition, or every fourth window if too few are repeated."""
+    held = np.zeros(len(labels), bool)
+    for label in np.unique(labels):
+        numbers = repetitions[labels == label]
+        held[labels == label] = (numbers == numbers.max()) & (numbers > numbers.min())
+    return held if len(np.unique(labels[held])) > 1 else np.arange(len(labels)) % 4 == 0

@@ -1,0 +1,180 @@
+"""Live sources and sinks, on loopback (see lsl_api.cfg) and on a pseudo-terminal."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import threading
+import time
+import tty
+import uuid
+
+import numpy as np
+import pylsl
+import pytest
+
+from capsjax import InputError
+from capsjax import decoder as api
+from capsjax.data import DATASETS, Reading, Selection, open_recordings
+from capsjax.data.formats.electrode_names import Expected
+from capsjax.live import source as pace
+from capsjax.live.addresses import open_source
+from tests.helpers.armband import MUSCLES, RATE, record
+
+SIGNAL = np.concatenate([record(gesture, 0, 1) for gesture in MUSCLES])
+
+
+def unique():
+    return f"test's {uuid.uuid4().hex[:8]}"
+
+
+def outlet(name, labels="abc", rate=RATE):
+    info = pylsl.StreamInfo(name, "EMG", len(labels), rate, "float32", name)
+    info.set_channel_labels(list(labels))
+    return pylsl.StreamOutlet(info)
+
+
+def take(chunks, count):
+    taken = []
+    while sum(len(chunk.samples) for chunk in taken) < count:
+        taken.append(next(chunks))
+    gaps = np.cumsum([0, *(len(chunk.samples) for chunk in taken)])[:-1]
+    after = [int(row) for row, chunk in zip(gaps, taken, strict=True) if chunk.after_gap]
+    return np.vstack([chunk.samples for chunk in taken]), after
+
+
+@pytest.mark.parametrize(
+    ("expected", "message"),
+    [(Expected(3, 1000), "runs at 200 Hz, but 1000"), (Expected(8, RATE), "3 channels where 8")],
+)
+def test_an_lsl_stream_must_suit_the_decoder(expected, message):
+    _sender = outlet(name := unique())
+    with pytest.raises(InputError, match=message):
+        open_source(f"lsl:{name}", Reading(), expected, ())
+
+
+def test_an_lsl_stream_is_read_by_name_and_picked_up_after_a_dropout(caplog):
+    sender = outlet(name := unique(), ["b", "AccX", "a"])
+    chunks = iter(open_source(f"lsl:{name}", Reading(), Expected(2, RATE, ("a", "b")), ()))
+    now = pylsl.local_clock()
+    sender.push_chunk(SIGNAL[:20, :3].copy(), now)
+    sender.push_chunk(SIGNAL[20:40, :3].copy(), now + 1)
+    samples, gaps = take(chunks, 40)
+    np.testing.assert_array_equal(samples, SIGNAL[:40, [2, 0]])
+    assert gaps == [0, 20] and "skips 0.9 s" in caplog.text
+    del sender
+    sender = outlet(name, "ab")
+    push = lambda: sender.wait_for_consumers(30) and sender.push_chunk(SIGNAL[:9, :2].copy())  # noqa: E731
+    threading.Thread(target=push, daemon=True).start()
+    samples, gaps = take(chunks, 9)
+    np.testing.assert_array_equal(samples, SIGNAL[:9, :2])
+    assert gaps == [0] and "has dropped out" in caplog.text
+
+
+def test_a_reader_catches_up_or_else_skips_ahead(caplog, monkeypatch):
+    clock = iter([0, 1, 2, 3, 4, 9])
+    monkeypatch.setattr(pace, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+    backlog = pace.Backlog()
+    with caplog.at_level("INFO"):
+        assert [backlog.too_old(s) for s in (2, 1, 0, 1, 6)] == [False] * 4 + [True]
+    assert [message.split()[0] for message in caplog.messages] == ["Fell", "Caught", "Fell", "Fell"]
+
+
+def test_a_serial_port_is_parsed_as_stdin_is_and_survives_being_unplugged(tmp_path, caplog):
+    def plug_in():
+        device, port = os.openpty()
+        tty.setraw(port)
+        (tmp_path / "port").unlink(missing_ok=True)
+        (tmp_path / "port").symlink_to(os.ttyname(port))
+        return device, port
+
+    ends = plug_in()
+    source = open_source(f"serial:{tmp_path}/port@115200", Reading(rate=RATE), Expected(), ())
+    chunks, lines = iter(source), b"".join(b"a:%d,b:%d\r\n" % (n, -n) for n in range(100, 120))
+    os.write(ends[0], b"\xff\0Board v2.1 ready\r\n" + lines + b"a:1")
+    assert take(chunks, 20)[0].tolist() == [[n, -n] for n in range(100, 120)]
+    assert source.layout.names == ("a", "b")
+    old, ends, done = ends, plug_in(), threading.Event()
+    for end in old:
+        os.close(end)
+
+    def send():
+        while not done.wait(0.05):
+            os.write(ends[0], b"a:777,b:888\r\n")
+
+    (sender := threading.Thread(target=send)).start()
+    samples, gaps = take(chunks, 1)
+    done.set()
+    sender.join()
+    assert samples[0].tolist() == [777, 888] and gaps == [0]
+    assert "has dropped out" in caplog.text
+
+
+@pytest.mark.parametrize("address", ["usb", "lsl:", "serial:COM3", "serial:/nowhere@9600"])
+def test_a_bad_address_gets_one_sentence(address):
+    with pytest.raises(InputError, match=r"no source|PORT@BAUD|cannot be opened"):
+        open_source(address, Reading(), Expected(), ())
+
+
+@contextlib.contextmanager
+def running(*words):
+    code = "import sys, capsjax.cli; sys.exit(capsjax.cli.main())"
+    with subprocess.Popen([sys.executable, "-c", code, *map(str, words)]) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def finishes(*words):
+    with running(*words) as process:
+        return process.wait(200) == 0
+
+
+def decisions_over_lsl(decoder, signal, rate):
+    """Sends a signal through `capsjax stream`, and returns each decision and its last sample."""
+    labels = [f"ch{channel}" for channel in range(signal.shape[1])]
+    sender, target = outlet(name := unique(), labels, rate), uuid.uuid4().hex
+    with running("stream", decoder, "--from", f"lsl:{name}", "--to", f"lsl:{target}"):
+        (found,) = pylsl.resolve_byprop("name", target, timeout=100)
+        (inlet := pylsl.StreamInlet(found)).open_stream(30)
+        assert found.type() == "Markers" and sender.wait_for_consumers(100)
+        began = pylsl.local_clock()
+        for stop in range(170, len(signal) + 170, 170):
+            last = min(stop, len(signal))
+            sender.push_chunk(signal[stop - 170 : stop].copy(), began + last / rate)
+            time.sleep(0.02)
+        markers = [inlet.pull_sample(30) for _ in api.load(decoder).predict(signal)]
+    return [(gesture, pytest.approx(stamp - began, abs=2e-3)) for (gesture,), stamp in markers]
+
+
+@pytest.mark.slow
+def test_from_a_replayed_stream_to_lsl_decisions_in_separate_processes(tmp_path):
+    # Each gesture lasts as long as `record` gives one repetition, after its 2 s check.
+    order = ["fist", "open"] * 3
+    played = np.vstack([record("rest", 0), *(record(g, n, 1.2) for n, g in enumerate(order))])
+    np.save(tmp_path / "played.npy", played)
+    timing = ("--rest-s=0.1", "--reaction-s=0.1", "--hold-s=1", "--repetitions=2")
+    with running("replay", tmp_path / "played.npy", "--rate=200", "--to", f"lsl:{(n := unique())}"):
+        words = ("--from", f"lsl:{n}", "--gestures=fist,open", "--out", tmp_path / "takes")
+        assert finishes("record", *words, *timing)
+    saved = np.loadtxt(
+        tmp_path / "takes/fist_1.csv", "f", delimiter=",", skiprows=2, usecols=range(8)
+    )
+    np.testing.assert_array_equal(saved, played[440:640])
+    assert finishes("fit", tmp_path / "takes", "--out", tmp_path / "decoder")
+    signal = np.vstack([record("open", 9, 1), record("fist", 9, 1)])
+    expected = [(d.gesture, d.time_s) for d in api.load(tmp_path / "decoder").predict(signal)]
+    assert (expected[0][0], expected[-1][0]) == ("open", "fist")
+    assert decisions_over_lsl(tmp_path / "decoder", signal, RATE) == expected
+
+
+@pytest.mark.slow
+def test_on_real_signal_the_decisions_are_predicts(real_recordings, tmp_path):
+    segments = open_recordings(Selection("3dc", str(real_recordings), (1,))).read(1)
+    train, test = DATASETS["3dc"].split(segments)
+    decoder = api.fit([s.signal for s in train], [s.gesture for s in train], 1000)
+    decoder.save(tmp_path)
+    signal = np.vstack([segment.signal[1000:2000] for segment in test])
+    expected = [(str(d.gesture), d.time_s) for d in decoder.predict(signal)]
+    assert decisions_over_lsl(tmp_path, signal, 1000) == expected
