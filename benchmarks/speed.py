@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed [PART ...] [--libemg PYTHON] [--3dc DIR] [--release DIR]
 
-docs/performance.md has the method and the results. Run it on an otherwise idle Linux machine.
+docs/results/speed.md has the method and the results. Run it on an otherwise idle Linux machine.
 """
 
 import argparse

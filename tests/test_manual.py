@@ -13,7 +13,7 @@ from capsjax.decoder import Decoder, Stream
 from capsjax.models import Classifier
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "launch/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "launch/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def public_names():
@@ -58,6 +58,20 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("folder", ["docs", "docs/results"])
+def test_every_page_is_in_an_index(folder):
+    index = ROOT / ("README.md" if folder == "docs" else "docs/results/README.md")
+    linked = {index.parent / file for file in re.findall(r"\]\(([^)#]*)", index.read_text())}
+    assert set((ROOT / folder).glob("*.md")) - {index} <= linked
+
+
+def test_the_pages_that_code_and_notebooks_cite_exist():
+    patterns = ("capsjax/**/*.py", "benchmarks/**/*.py", "configs/*.py", "colabs/*.ipynb")
+    text = "\n".join(path.read_text() for pattern in patterns for path in ROOT.glob(pattern))
+    cited = set(re.findall(r"docs/[\w/]+\.md", text))
+    assert cited and not [page for page in cited if not (ROOT / page).exists()]
 
 
 def public_callables():

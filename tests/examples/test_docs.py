@@ -16,8 +16,8 @@ from capsjax.data import Simulation
 from tests.helpers import ROOT
 
 BLOCKS = {
-    page.name: blocks
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    str(page.relative_to(ROOT)): blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if (blocks := re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.M | re.S))
 }
 

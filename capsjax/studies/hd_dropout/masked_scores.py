@@ -47,7 +47,7 @@ def score_under_masks(
 def _refitted(
     model: CovCaps, trained: Trained, train: Windows, test: Windows, masks: MaskSet
 ) -> list[ResultRow]:
-    """CovCaps' linear half, fitted again for each mask as a decoder does for dead electrodes."""
+    """CovCaps' linear half, fitted again for each mask without the masked electrodes."""
     job, linear, window = trained.job, model.linear_half(), trained.job.model.windowing.window
     conditions = {c: p for c, p in masks.conditions().items() if c == Condition(c.dropout_percent)}
     patches = [patch for group in conditions.values() for patch in group]
