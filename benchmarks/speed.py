@@ -15,6 +15,7 @@ import statistics
 import sys
 import tempfile
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +61,7 @@ def steps(flags: argparse.Namespace, folder: Path) -> None:
 def _time_steps(
     name: str, size: str, flags: argparse.Namespace, folder: Path, gap: str
 ) -> list[float]:
-    batch = flags.large_batch if size == "paper" and name in _LARGE else 0
+    batch = _batch(name, size, flags)
     with contextlib.ExitStack() as stack:
         alone = stack.enter_context(contender("jax_side", "steps", name, size, batch, 1, folder))
         peers = _pytorch_peers(stack, name, folder)
@@ -83,6 +84,11 @@ def _time_steps(
         gap,
     )
     return [statistics.median(gain) for gain in gains]
+
+
+def _batch(name: str, size: str, flags: argparse.Namespace) -> int:
+    """The windows in a step, or 0 for the config's number."""
+    return flags.large_batch if size == "paper" and name in _LARGE else 0
 
 
 def _pytorch_peers(
@@ -187,25 +193,18 @@ def scale(flags: argparse.Namespace, folder: Path) -> None:
 
 
 def release(flags: argparse.Namespace, folder: Path) -> None:
-    """Times this checkout against an earlier one. Every study starts with an empty cache."""
-    print_row("Against an earlier checkout", "Now", "Then", "Ratio", heading=True)
-    roots, step = (ROOT, flags.release), ("steps", "dilated_eff_caps", "cpu", 0, 1, folder)
-    with contextlib.ExitStack() as stack:
-        teams = [[stack.enter_context(contender("jax_side", *step, root=r))] for r in roots]
-        now, then = _rounds(teams, flags.rounds)
-    gain = spread(ratios(then, now))
-    print_row("A step of dilated_eff_caps, ms", spread(now, 1e3), spread(then, 1e3), gain)
-
-    def seconds(root: Path, config: str) -> float:
-        run = tempfile.mkdtemp(dir=folder)
-        words = (str(root / "launch" / "train.py"), f"--config={config}", f"--workdir={run}/run")
-        environment = os.environ | {"PYTHONPATH": str(root), "CAPSJAX_CACHE": f"{run}/cache"}
-        return measured(sys.executable, *words, environment=environment)[0]
-
-    demos = ((flags.release, "demo"), (ROOT, "demo"), (ROOT, "demo_transfer"))
-    then, *rest = zip(*([seconds(*d) for d in demos] for _ in range(flags.rounds)), strict=True)
-    for (_, config), now in zip(demos[1:], rest, strict=True):
-        print_row(f"{config} against demo, s", spread(now), spread(then), spread(ratios(then, now)))
+    """Times each training step in this checkout and in an earlier one."""
+    print_row("Model", "Size", "Now, ms", "Then, ms", "Then over now", heading=True)
+    for size, name in itertools.product(flags.sizes, flags.models):
+        step = ("steps", name, size, _batch(name, size, flags), 1)
+        starting = [
+            contender("jax_side", *step, tempfile.mkdtemp(dir=folder), root=root)
+            for root in (ROOT, flags.release)
+        ]
+        with contextlib.ExitStack() as stack, ThreadPoolExecutor() as threads:
+            teams = [[ready] for ready in threads.map(stack.enter_context, starting)]
+            now, then = _rounds(teams, flags.rounds)
+        print_row(name, size, spread(now, 1e3), spread(then, 1e3), spread(ratios(then, now)))
 
 
 def _study(config: str, run: Path, fields: dict) -> Sequence[str]:

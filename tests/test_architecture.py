@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import ROOT
 
 MAY_IMPORT = {
-    "ops": set(),
+    "ops": {"errors"},
     "signal": {"errors", "ops"},
     "data": {"errors", "signal"},
     "models": {"errors", "ops", "signal"},

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from capsjax import ops
 from capsjax.errors import InputError, look_up, unknown
 from capsjax.ops.convolution import ring_convolve
+from capsjax.ops.cpu.folded_norm import plain_or_folded_norm
 from capsjax.ops.squashes import LengthFunction, Squash
 
 SquashChoice = str | LengthFunction  # a name in `ops.SQUASHES`, or a function of the length
@@ -20,7 +20,7 @@ _MOMENTUM = 0.9  # Flax's 0.99 would leave batch norm's statistics stale after a
 
 
 class Convolution(nn.Module):
-    """Like `nn.Conv`, on the convolution that has a fast CPU path.
+    """Like `nn.Conv`, on `ops.convolve`.
 
     With `ring`, the second of two spatial axes wraps round, and `padding` is for the first alone.
     """
@@ -44,27 +44,6 @@ class Convolution(nn.Module):
         return y + jnp.broadcast_to(bias, y.shape)
 
 
-class _FoldedBatchNorm(nn.BatchNorm):
-    """Flax's batch norm, with the mean folded into the bias while training.
-
-    The backward pass then needs no centred copy of the input, and half as many sums over it.
-    """
-
-    @nn.compact
-    def __call__(self, x: Array, use_running_average: bool | None = None, **_: Any) -> Array:
-        if use_running_average or self.is_initializing():
-            return super().__call__(x, use_running_average)
-        x, axes = x.astype(jnp.promote_types(x.dtype, jnp.float32)), tuple(range(x.ndim - 1))
-        mean = x.mean(axes)
-        var = jnp.maximum(jnp.square(x).mean(axes) - mean**2, 0)
-        for name, value in (("mean", mean), ("var", var)):
-            running: Any = self.variable("batch_stats", name)
-            running.value = self.momentum * running.value + (1 - self.momentum) * value
-        scale, bias = self.variables["params"]["scale"], self.variables["params"]["bias"]
-        gain = scale * jax.lax.rsqrt(var + self.epsilon)
-        return x * jnp.expand_dims(gain, axes) + jnp.expand_dims(bias - mean * gain, axes)
-
-
 class ConvolutionBlock(nn.Module):
     """Convolution, dropout, batch norm and ReLU, in that order."""
 
@@ -84,8 +63,8 @@ class ConvolutionBlock(nn.Module):
         )(x)
         if train:
             x = ops.dropout(self.make_rng("dropout"), x, float(self.dropout))
-        x = _FoldedBatchNorm(momentum=_MOMENTUM, name="norm")(x, use_running_average=not train)
-        return nn.relu(x)
+        norm = plain_or_folded_norm(momentum=_MOMENTUM, name="norm")
+        return nn.relu(norm(x, use_running_average=not train))
 
 
 class PowerBlock(nn.Module):

@@ -1,6 +1,7 @@
 """Pure array functions. They know nothing of models, data or training."""
 
 from capsjax.ops.convolution import convolve
+from capsjax.ops.cpu.switch import implementation
 from capsjax.ops.losses import margin_loss
 from capsjax.ops.noise import dropout
 from capsjax.ops.recurrence import dilate, lstm
@@ -13,6 +14,7 @@ __all__ = [
     "convolve",
     "dilate",
     "dropout",
+    "implementation",
     "length",
     "lstm",
     "margin_loss",

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from capsjax.ops.fusion import unfused_on_cpu
+from capsjax.ops.cpu.fusion import unfused_on_cpu
 
 
 def dropout(key: PRNGKeyArray, x: Float[Array, "*shape"], rate: float) -> Float[Array, "*shape"]:

@@ -1,12 +1,9 @@
 """Routing: how one layer of capsules becomes the next.
 
-Input i's vote for output j is `weights[j, :, :, i] @ capsules[i]`. The votes need not be built:
-routing only takes weighted sums of them and dot products with them, and both are matrix products
-with the weights. A CPU builds them all the same, in `votes`. The long axis of the inputs comes
-last, where it vectorises.
+In the subscripts, b is the batch, i an input capsule, j an output capsule, and k and d their
+dimensions.
 """
 
-import functools
 import math
 
 import jax
@@ -15,13 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from capsjax.ops import squashes
-from capsjax.ops.votes import InputsLast, PerOutput, PerPair, VoteWeights, route_with_votes
+from capsjax.ops.cpu import votes as cpu
+from capsjax.ops.cpu.switch import plain_or_fast
 
 InputCapsules = Float[Array, "batch inputs input_dim"]
+VoteWeights = Float[Array, "outputs dim input_dim inputs"]
 OutputCapsules = Float[Array, "batch outputs dim"]
 Couplings = Float[Array, "batch outputs inputs"]
-
-_VOTES_ABOVE = 4096  # the size of a batch of inputs above which a CPU builds the votes
 
 
 def routing_by_agreement(
@@ -45,17 +42,26 @@ def routing_by_agreement(
         The output capsules, `(batch, outputs, dim)`, and the last round's couplings,
         `(batch, outputs, inputs)`, which sum to 1 over the outputs.
     """
-    inputs = capsules.mT
-    cpu, default = (
-        functools.partial(path, rounds=rounds, squash=squash)
-        for path in (route_with_votes, route_without_votes)
-    )
-    if rounds > 1 and inputs.size > _VOTES_ABOVE:
-        outputs, output_sum = lax.platform_dependent(inputs, weights, cpu=cpu, default=default)
-    else:
-        outputs, output_sum = default(inputs, weights)
-    couplings = _softmax(_agreement(inputs, weights, output_sum))  # computed only if it is used
-    return outputs.swapaxes(0, 1), couplings.swapaxes(0, 1)
+    fast = cpu.route if cpu.is_worthwhile(capsules, rounds) else _route
+    return plain_or_fast(_route, fast, capsules, weights, rounds=rounds, squash=squash)
+
+
+def _route(
+    capsules: InputCapsules, weights: VoteWeights, rounds: int, squash: squashes.Squash
+) -> tuple[OutputCapsules, Couplings]:
+    """Procedure 1 of Sabour et al."""
+    votes = _votes(capsules, weights)
+
+    def one_round(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        logits = state[0]
+        couplings = jax.nn.softmax(logits, axis=1)
+        outputs = squash(jnp.einsum("bji,bjdi->bjd", couplings, votes))
+        agreement = jnp.einsum("bjdi,bjd->bji", votes, outputs)
+        return logits + agreement, outputs, couplings
+
+    per_pair, per_output = jnp.zeros_like(votes[:, :, 0]), jnp.zeros_like(votes[..., 0])
+    _, outputs, couplings = lax.fori_loop(0, rounds, one_round, (per_pair, per_output, per_pair))
+    return outputs, couplings
 
 
 def attention_routing(
@@ -78,43 +84,15 @@ def attention_routing(
         The output capsules, `(batch, outputs, dim)`, and the couplings with the prior added,
         `(batch, outputs, inputs)`.
     """
-    inputs = capsules.mT
-    scores = _agreement(inputs, weights, _sum_of_votes(inputs, weights))
-    couplings = _softmax(scores / math.sqrt(weights.shape[1])) + prior[:, None, :]
-    outputs = squash(_weighted_sum(inputs, weights, couplings))
-    return outputs.swapaxes(0, 1), couplings.swapaxes(0, 1)
+    votes = _votes(capsules, weights)
+    # Each vote's dot products with all the votes for the same output, summed.
+    scores = jnp.einsum("bjdi,bjd->bji", votes, votes.sum(axis=-1)) / math.sqrt(weights.shape[1])
+    couplings = jax.nn.softmax(scores, axis=1) + prior[None]
+    return squash(jnp.einsum("bji,bjdi->bjd", couplings, votes)), couplings
 
 
-def route_without_votes(
-    inputs: InputsLast, weights: VoteWeights, rounds: int, squash: squashes.Squash
-) -> tuple[PerOutput, PerOutput]:
-    """Returns the last round's outputs, and the sum of the earlier rounds' outputs."""
-    outputs = squash(_sum_of_votes(inputs, weights) / len(weights))
-    # A logit is a vote's agreement summed over rounds, so summing the outputs is enough.
-    output_sum = jnp.zeros_like(outputs)
-    for _ in range(1, rounds):
-        output_sum += outputs
-        couplings = _softmax(_agreement(inputs, weights, output_sum))
-        outputs = squash(_weighted_sum(inputs, weights, couplings))
-    return outputs, output_sum
-
-
-def _sum_of_votes(inputs: InputsLast, weights: VoteWeights) -> PerOutput:
-    sums = weights.reshape(-1, inputs[0].size) @ inputs.reshape(len(inputs), -1).T
-    return sums.reshape(*weights.shape[:2], -1).mT
-
-
-def _weighted_sum(inputs: InputsLast, weights: VoteWeights, couplings: PerPair) -> PerOutput:
-    return lax.collapse(couplings[:, :, None] * inputs[None], -2) @ lax.collapse(weights, -2).mT
-
-
-def _agreement(inputs: InputsLast, weights: VoteWeights, vectors: PerOutput) -> PerPair:
-    """Each vote's dot product with its output's vector."""
-    projected = (vectors @ lax.collapse(weights, -2)).reshape(len(weights), *inputs.shape)
-    # Written out, since XLA fuses sums of slices, and not reductions over a short axis.
-    return functools.reduce(jnp.add, jnp.unstack(projected * inputs[None], axis=-2))
-
-
-def _softmax(logits: PerPair) -> PerPair:
-    # Flattened, because JAX 0.10 reduces a three-axis array's first axis many times slower on CPUs.
-    return jax.nn.softmax(logits.reshape(len(logits), -1), axis=0).reshape(logits.shape)
+def _votes(
+    capsules: InputCapsules, weights: VoteWeights
+) -> Float[Array, "batch outputs dim inputs"]:
+    """Each input's prediction of each output."""
+    return jnp.einsum("jdki,bik->bjdi", weights, capsules)

@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from capsjax.ops.fusion import unfused_on_cpu
+from capsjax.ops.cpu.fusion import unfused_on_cpu
+from capsjax.ops.cpu.switch import plain_or_fast
 from capsjax.signal import spectral_features, time_features
 from capsjax.signal.normalisation import fit_z_score
 
@@ -221,7 +222,7 @@ def _measure(
     size = 2 ** int(math.log2(max(_TILE / math.prod(windows.shape[1:]), 1)))
     if len(windows) < 4 * size:
         return whole(windows)
-    return lax.platform_dependent(windows, cpu=lambda w: _in_tiles(whole, w, size), default=whole)
+    return plain_or_fast(whole, functools.partial(_in_tiles, whole, size=size), windows)
 
 
 def _z_scored(fitted: Fitted, windows: Array) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from capsjax.ops.fusion import unfused_on_cpu
+from capsjax.ops.cpu.fusion import unfused_on_cpu
+from capsjax.ops.cpu.switch import plain_or_fast
 
 WindowBatch = Float[Array, "batch time channels"]
 # Each window as one long row, since a few channels are too short a row for a CPU to vectorise.
@@ -54,7 +55,7 @@ def _amplitude_terms(rows: Rows, channels: int) -> tuple[Array, ...]:
 
 def ls4(windows: WindowBatch) -> Float[Array, "batch 4 channels"]:
     """L-scale, maximum fractal length, mean square root and Willison's amplitude."""
-    return lax.platform_dependent(windows, cpu=_ls4_in_lanes, default=plain_ls4)
+    return plain_or_fast(plain_ls4, _ls4_in_lanes, windows)
 
 
 def plain_ls4(windows: WindowBatch) -> Float[Array, "batch 4 channels"]:

@@ -15,6 +15,7 @@ import numpy as np
 from capsjax.errors import InputError
 from capsjax.models.discriminants import Discriminant
 from capsjax.models.featured import FeatureNetwork
+from capsjax.ops.cpu.switch import chosen_implementation, implementation
 from capsjax.training import cost, encoding, step
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.groups import GroupTrainer, is_finite
@@ -152,9 +153,8 @@ class Cohort:
 
         Features are computed a few members ahead, on threads, while others compile and train.
         """
-        prepare = functools.partial(
-            encoding.prepared, self._given_recipe.model, self._given_recipe.window
-        )
+        prepared = implementation(chosen_implementation())(encoding.prepared)  # in other threads
+        prepare = functools.partial(prepared, self._given_recipe.model, self._given_recipe.window)
         ahead = _ENCODED_AHEAD if self._recipe is not self._given_recipe else 0
         # NumPy computes a discriminant's features on one core, where XLA would use them all.
         threads = min(len(usable_devices(self._resources)), ahead) if self._is_small else 1
@@ -289,7 +289,8 @@ class Cohort:
             return held
         # A step's activations depend on the shape of a batch, and not on the number of windows.
         episodes = member.train.episodes
-        key = (compiled, member.train.channels, None if episodes is None else episodes.shape[1:])
+        batch = (member.train.channels, None if episodes is None else episodes.shape[1:])
+        key = (compiled, chosen_implementation(), batch)
         if key not in self._activation_bytes:
             self._activation_bytes[key] = cost.activation_bytes(
                 self._recipe, member.train, member.variables, compiled

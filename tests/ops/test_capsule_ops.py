@@ -5,7 +5,7 @@ import pytest
 from scipy.special import softmax
 
 from capsjax import ops
-from capsjax.ops import routing, votes
+from capsjax.ops.cpu import votes
 
 CURVES = {
     "sabour": lambda r: r**2 / (1 + r**2),
@@ -82,22 +82,21 @@ def test_routing_values_and_gradients_equal_a_plain_loop(rounds):
 
 # A size of 3 saturates the softmax, and a batch of 67 is routed in two parts, one of them padded.
 @pytest.mark.parametrize(("batch", "inputs", "size"), [(3, 7, 0.5), (3, 64, 3), (67, 9, 0.5)])
-def test_routing_with_votes_equals_routing_without(batch, inputs, size):
+def test_the_cpus_routing_equals_the_plain_one(batch, inputs, size):
     rng = np.random.default_rng(0)
     arrays = [
-        size * rng.normal(size=s).astype("f") for s in ((batch, 2, inputs), (5, 4, 2, inputs))
+        size * rng.normal(size=s).astype("f") for s in ((batch, inputs, 2), (5, 4, 2, inputs))
     ]
 
     def with_gradients(route, *arrays):
         routed, backward = jax.vjp(lambda *a: route(*a, 3, ops.SQUASHES["sabour"]), *arrays)
-        cotangent = jnp.sin(jnp.arange(routed[0].size)).reshape(routed[0].shape)
-        return *routed, *backward((cotangent, cotangent / 2))
+        cotangents = tuple(jnp.sin(jnp.arange(x.size)).reshape(x.shape) for x in routed)
+        return *routed, *backward(cotangents)
 
     run = jax.jit(with_gradients, static_argnums=0)
-    built, avoided = (
-        run(route, *arrays) for route in (votes.route_with_votes, routing.route_without_votes)
-    )
-    for actual, expected in zip(built, avoided, strict=True):
+    with ops.implementation("plain"):
+        plain = run(ops.routing_by_agreement, *arrays)
+    for actual, expected in zip(run(votes.route, *arrays), plain, strict=True):
         np.testing.assert_allclose(actual, expected, atol=1e-4 * np.abs(expected).max())
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from capsjax import ops
-from capsjax.ops import convolution
-from capsjax.ops.convolution import matmul_convolve, native_convolve
+from capsjax.ops.convolution import ring_convolve
+from capsjax.ops.cpu import products
 
 
 def loop_convolve(x, kernel, cotangent, stride, dilation, padding):
@@ -48,11 +48,11 @@ def loop_convolve(x, kernel, cotangent, stride, dilation, padding):
         ((6, 2), (3, 2), (2, 2), 1, (1, 8), "SAME"),  # every tap reads only padding
     ],
 )
-@pytest.mark.parametrize("wide", [64, 1])
+@pytest.mark.parametrize(("implementation", "wide"), [("plain", 64), ("fast", 64), ("fast", 1)])
 def test_values_and_gradients_equal_a_plain_loop(
-    space, taps, features, stride, dilation, padding, wide, monkeypatch
+    space, taps, features, stride, dilation, padding, implementation, wide, monkeypatch
 ):
-    monkeypatch.setattr(convolution, "_WIDE", wide)
+    monkeypatch.setattr(products, "_WIDE", wide)
     rng = np.random.default_rng(0)
     x = rng.normal(size=(2, *space, features[0])).astype(np.float32)
     kernel = rng.normal(size=(*taps, *features)).astype(np.float32)
@@ -62,49 +62,41 @@ def test_values_and_gradients_equal_a_plain_loop(
         y, backward = jax.vjp(lambda *a: ops.convolve(*a, stride, dilation, padding), x, kernel)
         return y, *backward(jnp.cos(y))
 
-    ours = value_and_gradients(x, kernel)
+    with ops.implementation(implementation):
+        ours = value_and_gradients(x, kernel)
     plain = loop_convolve(x, kernel, np.cos(ours[0]), np.array(stride), np.array(dilation), padding)
     for actual, expected in zip(ours, plain, strict=True):
         np.testing.assert_allclose(actual, expected, atol=2e-5 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("batch", [12, 13])  # in parts of three, and of one
-def test_a_large_batch_is_convolved_in_parts(batch, monkeypatch):
-    monkeypatch.setattr(convolution, "_PART", 3 * 12 * 7 * 2)
-    rng = np.random.default_rng(0)
-    x, kernel = (rng.normal(size=s).astype("f") for s in ((batch, 12, 7, 2), (3, 3, 2, 2)))
-
-    def value_and_gradients(x, kernel):
-        y, backward = jax.vjp(lambda *a: ops.convolve(*a, 1, 2, "SAME"), x, kernel)
-        return y, *backward(jnp.cos(y))
-
-    assert "scan" in str(jax.make_jaxpr(value_and_gradients)(x, kernel))
-    ours = jax.jit(value_and_gradients)(x, kernel)
-    plain = loop_convolve(x, kernel, np.cos(ours[0]), np.array(1), np.array(2), "SAME")
-    for actual, expected in zip(ours, plain, strict=True):
-        np.testing.assert_allclose(actual, expected, atol=1e-4)
-
-
 @pytest.mark.parametrize("seed", range(20))
 def test_the_cpu_path_equals_the_native_one_on_random_shapes(seed, monkeypatch):
-    monkeypatch.setattr(convolution, "_WIDE", 64 if seed < 8 else 1)
+    monkeypatch.setattr(products, "_WIDE", 64 if seed < 8 else 1)
     rng = np.random.default_rng(seed)
     axes, padding = rng.integers(1, 4), ["VALID", "SAME"][seed % 2]
     taps, strides, dilations = rng.integers(1, 4, (3, axes)).tolist()
     least = (np.array(taps) - 1) * dilations + 1 if padding == "VALID" else 1
     x = rng.normal(size=(2, *(least + rng.integers(0, 5, axes)), 2)).astype(np.float32)
     kernel = rng.normal(size=(*taps, 2, rng.integers(1, 12))).astype(np.float32)
-    fast, native = (
-        jax.jit(lambda x, k, path=path: path(x, k, strides, dilations, padding))(x, kernel)
-        for path in (matmul_convolve, native_convolve)
-    )
-    np.testing.assert_allclose(fast, native, atol=1e-4)
+    convolve = jax.jit(lambda x, kernel: ops.convolve(x, kernel, strides, dilations, padding))
+    with ops.implementation("plain"):
+        native = convolve(x, kernel)
+    np.testing.assert_allclose(convolve(x, kernel), native, atol=1e-4)
 
 
-@pytest.mark.parametrize(("platform", "native"), [("cpu", False), ("cuda", True), ("tpu", True)])
-def test_only_accelerators_get_the_native_convolution(platform, native):
-    gradient = jax.vmap(jax.grad(lambda k, x: ops.convolve(x, k, 1, 2, "SAME").sum()))
-    traced = jax.jit(gradient).trace(jnp.ones((2, 3, 3, 2, 2)), jnp.ones((2, 1, 9, 9, 2)))
-    program = traced.lower(lowering_platforms=(platform,)).as_text()
-    assert ("stablehlo.convolution" in program) == native
-    assert ("stablehlo.dot_general" in program) != native
+@pytest.mark.parametrize("seed", range(6))
+def test_the_cpus_ring_equals_the_plain_one_even_if_the_kernel_laps_it(seed):
+    rng = np.random.default_rng(seed)
+    strides, dilations = rng.integers(1, 4, (2, 2)).tolist()
+    x, kernel = rng.normal(size=(2, 9, 4, 2)), rng.normal(size=(3, 2 + seed, 2, 2 + 2 * seed))
+    padding = ["VALID", "SAME"][seed % 2]
+    convolve = jax.jit(lambda x, kernel: ring_convolve(x, kernel, strides, dilations, padding))
+    with ops.implementation("plain"):
+        plain = convolve(x, kernel)
+    np.testing.assert_allclose(convolve(x, kernel), plain, atol=1e-4)
+
+
+@pytest.mark.parametrize("implementation", ["plain", "fast"])
+def test_a_kernel_that_does_not_fit_is_refused(implementation):
+    with ops.implementation(implementation), pytest.raises(ValueError, match="spans 5"):
+        ops.convolve(jnp.ones((1, 4, 1)), jnp.ones((3, 1, 1)), dilation=2)

@@ -6,8 +6,14 @@ import pytest
 from capsjax import ops
 from capsjax.config import load_config
 from capsjax.models import build_model
-from capsjax.ops import recurrence
+from capsjax.ops.cpu import spans
 from capsjax.studies.core.models import settings_of
+
+
+@pytest.fixture(params=["plain", "fast"])
+def each_implementation(request):
+    with ops.implementation(request.param):
+        yield
 
 
 def plain_lstm(xp, inputs, kernel, recurrent, bias):
@@ -34,8 +40,9 @@ def plain_stack(xp, params, windows, order):
     ("time", "batch", "features", "units", "span"),
     [(1, 1, 1, 1, 1), (7, 3, 2, 4, 7), (6, 2, 2, 3, 2)],
 )
+@pytest.mark.usefixtures("each_implementation")
 def test_values_and_gradients_equal_a_plain_loops(time, batch, features, units, span, monkeypatch):
-    monkeypatch.setattr(recurrence, "_SPAN", span * batch * units)
+    monkeypatch.setattr(spans, "_SPAN", span * batch * units)
     rng = np.random.default_rng(time)
     shapes = [(time, batch, features), (features, 4 * units), (units, 4 * units), (4 * units,)]
     arrays = [rng.normal(size=shape) for shape in shapes]

@@ -33,7 +33,7 @@ def test_a_paper_size_step_lowers_for_cuda_and_tpu(name):
 
     text = jax.export.export(jax.jit(program), platforms=("cuda", "tpu"))(*leaves).mlir_module()
     assert "stablehlo.convolution" in text and "callback" not in text
-    assert ("stablehlo.while" in text) == (name == "dilated_lstm")  # routing's loop is the CPU's
+    assert "inlineable" not in text  # which marks the CPU's fast paths
 
 
 def gradients(recipe):
@@ -66,8 +66,11 @@ def test_rematerialisation_keeps_less_and_frozen_layers_cost_less():
 
 def test_arithmetic_is_counted_through_loops():
     recipe = Recipe(build_model("lstm", 3, layers=1, units=8), 20, batch_size=5)
-    lstm, head = 20 * 5 * (8 + 6 + 1) * 32, 5 * 8 * 3
-    assert cost.step_flops(recipe, TABLE) == 2 * 3 * (lstm + head)
+    recurrent, inputs, bias = (20 * 5 * size * 32 for size in (8, 6, 1))
+    head = 5 * 8 * 3
+    # The windows need no gradient, but a CPU multiplies by all the weights at once.
+    assert cost.step_flops(recipe, TABLE) == 2 * (3 * (recurrent + head) + 2 * inputs)
+    assert cost.step_flops(recipe, TABLE, on_cpu=True) == 2 * 3 * (recurrent + inputs + bias + head)
 
 
 def test_a_dry_run_prints_the_plan_and_writes_nothing(tmp_path, capsys):

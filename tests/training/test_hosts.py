@@ -7,13 +7,16 @@ import socket
 import subprocess
 import sys
 import time
+import types
 
+import jax
 import pandas as pd
 import pytest
 
 from capsjax.cli import main
 from capsjax.config import load_config
 from capsjax.studies import run_study
+from capsjax.training.hardware import hosts as hosts_module
 from tests.helpers import ROOT
 
 LAUNCH = ROOT / "launch" / "train.py"
@@ -109,6 +112,22 @@ def test_hosts_that_do_not_share_the_folder_say_so(tmp_path):
         for host in hosts:
             errors = host.communicate(timeout=120)[1]
             assert host.returncode == 2 and "The hosts do not share" in errors, errors
+
+
+@pytest.mark.parametrize("state", [None, object(), types.SimpleNamespace(client=object())])
+def test_a_jax_without_the_coordinators_store_costs_only_the_signals(
+    state, tmp_path, monkeypatch, caplog
+):
+    moved = state and types.SimpleNamespace(global_state=state)
+    monkeypatch.setitem(sys.modules, "jax._src.distributed", moved)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: None)
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    hosts_module.join(None, None, None)
+    hosts_module.require_shared(tmp_path)
+    hosts_module.stop_together()
+    assert not hosts_module.another_is_stopping()
+    assert len(caplog.messages) == 1 and "send SIGTERM to all of them" in caplog.text
 
 
 _TWO_NAMESPACES = """

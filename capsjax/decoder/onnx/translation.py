@@ -80,9 +80,14 @@ def _scan(graph: Graph, eqn: JaxprEqn, operands: list[Value]) -> list[Tensor]:
         fixed, carried, _ = map(len, params["ft_in"].unpack())
     else:
         fixed, carried = params["num_consts"], params["num_carry"]
+    if not (scanned := len(operands) - fixed - carried):  # a `fori_loop`, such as routing's rounds
+        if len(eqn.outvars) > carried:
+            raise primitives.UnsupportedError("scan without inputs")
+        state: list[Any] = operands[fixed:]
+        for _ in range(params["length"]):
+            state = _run(graph, params["jaxpr"], [*operands[:fixed], *state])
+        return state
     inputs = [graph.batched(x) for x in operands[fixed:]]
-    if not (scanned := len(inputs) - carried):
-        raise primitives.UnsupportedError("fori_loop")
     steps = [*inputs[:carried], *(shaped(x, x.shape[1:]) for x in inputs[carried:])]
     body = dataclasses.replace(graph, inputs=[*map(graph.tensor, steps)], outputs=[], nodes=[])
     results = _run(body, params["jaxpr"], [*operands[:fixed], *body.inputs])

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from capsjax.ops.cpu.switch import chosen_implementation
+
 Program = Callable[..., Any]
 
 # LLVM's optimisation levels. Against XLA's defaults, they compile CovCaps' step in a third and in a
@@ -16,7 +18,7 @@ LIGHT, UNOPTIMISED = 1, 0
 def compiled_at(level: int | None, program: Any) -> Program:
     """Returns a `jit` or `pmap` function that compiles at `level`, or as usual with None.
 
-    It takes only arrays and numbers, and compiles once for each set of shapes.
+    It takes only arrays and numbers, and compiles once for each set of shapes and choice of ops.
     """
     if level is None:
         return program
@@ -24,10 +26,10 @@ def compiled_at(level: int | None, program: Any) -> Program:
 
     def run(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        shapes = (structure, *map(jax.typeof, leaves))
-        if shapes not in executables:
-            executables[shapes] = program.lower(*arguments).compile(compiler_options(level))
-        return executables[shapes](*arguments)
+        key = (chosen_implementation(), structure, *map(jax.typeof, leaves))
+        if key not in executables:
+            executables[key] = program.lower(*arguments).compile(compiler_options(level))
+        return executables[key](*arguments)
 
     return run
 

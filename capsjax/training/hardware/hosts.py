@@ -7,6 +7,7 @@ that they share. `jax.distributed` numbers the hosts, and stops them all when on
 import contextlib
 import ipaddress
 import itertools
+import logging
 import socket
 import time
 import uuid
@@ -22,8 +23,11 @@ _PATIENCE_SECONDS = 20  # for a silent host
 _VISIBLE_SECONDS = 10  # for a network file system to show one host's file to another
 _START_SECONDS = 300  # by which the hosts may differ in reaching the run's folder
 _STOPPING = "capsjax/stopping"
+_STORE_METHODS = ("key_value_set", "key_value_dir_get", "blocking_key_value_get", "wait_at_barrier")
 
 _folder_checks = itertools.count()
+
+log = logging.getLogger(__name__)
 
 
 def join(coordinator: str | None, processes: int | None, process: int | None) -> None:
@@ -46,6 +50,12 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
             f"The other hosts cannot be found ({str(error).rstrip('.')}); outside Slurm or a TPU"
             " pod, give --coordinator, --processes and --process."
         ) from error
+    if _store() is None:
+        log.warning(
+            "With JAX %s the hosts cannot signal each other, so make sure that they share the run's"
+            " folder, and send SIGTERM to all of them at once.",
+            jax.__version__,
+        )
 
 
 def _binds(coordinator: str) -> bool:
@@ -81,7 +91,7 @@ def host_share(names: Sequence[str]) -> Sequence[str]:
 
 def require_shared(folder: Path) -> None:
     """Refuses, on every host, a folder in which any host cannot see what another wrote."""
-    if jax.process_count() == 1:
+    if jax.process_count() == 1 or _store() is None:
         return
     check, mark = f"capsjax/folder_{next(_folder_checks)}", folder / f".host_{uuid.uuid4().hex}"
     mark.touch()
@@ -107,32 +117,39 @@ def require_shared(folder: Path) -> None:
 
 def stop_together() -> None:
     """Asks the other hosts to save their work, and gives them time: they die with host 0."""
-    if jax.distributed.is_initialized():
+    if _store() is not None:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            _client().key_value_set(f"{_STOPPING}/{jax.process_index()}", "yes")
+            _store().key_value_set(f"{_STOPPING}/{jax.process_index()}", "yes")
         _await_others("capsjax/stopped")
 
 
 def another_is_stopping() -> bool:
-    return jax.distributed.is_initialized() and bool(_client().key_value_dir_get(_STOPPING))
+    return _store() is not None and bool(_store().key_value_dir_get(_STOPPING))
 
 
 def _await_others(name: str) -> None:
     with contextlib.suppress(jax.errors.JaxRuntimeError):  # one that is late is left behind
-        _client().wait_at_barrier(name, 1000 * _PATIENCE_SECONDS)
+        _store().wait_at_barrier(name, 1000 * _PATIENCE_SECONDS)
     if is_leader():  # the others' answers pass through it
         time.sleep(1)
 
 
 def _gathered(name: str, value: str) -> list[str]:
     """Returns every host's value for `name`, once each has given one."""
-    _client().key_value_set(f"{name}/{jax.process_index()}", value)
+    _store().key_value_set(f"{name}/{jax.process_index()}", value)
     keys = (f"{name}/{host}" for host in range(jax.process_count()))
-    return [_client().blocking_key_value_get(key, 1000 * _START_SECONDS) for key in keys]
+    return [_store().blocking_key_value_get(key, 1000 * _START_SECONDS) for key in keys]
 
 
-def _client() -> Any:
-    """The coordinator's store of small values, which has no public name. Orbax uses it likewise."""
-    from jax._src.distributed import global_state
+def _store() -> Any:
+    """The coordinator's store of small values, or None if there is none or JAX has moved it.
 
-    return global_state.client
+    It has no public name. Orbax uses it likewise.
+    """
+    try:
+        from jax._src.distributed import global_state
+
+        store = global_state.client
+    except (ImportError, AttributeError):
+        return None
+    return store if all(hasattr(store, method) for method in _STORE_METHODS) else None

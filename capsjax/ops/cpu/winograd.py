@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from capsjax.ops.fusion import unfused
+from capsjax.ops.cpu.fusion import unfused
 
 Matrix = tuple[tuple[float, ...], ...]
 

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+from capsjax.ops.cpu.switch import plain_or_fast
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,13 +42,6 @@ def unfused(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def unfused_on_cpu(function: Callable[P, T]) -> Callable[P, T]:
-    """Like `unfused` on a CPU. On an accelerator, `function` fuses as usual."""
-    apart = unfused(function)
-
-    @functools.wraps(function)
-    def call(*arrays: P.args, **settings: P.kwargs) -> T:
-        cpu, default = (functools.partial(path, **settings) for path in (apart, function))
-        return lax.platform_dependent(*arrays, cpu=cpu, default=default)
-
-    return call
+def unfused_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
+    """Like `unfused` on a CPU's fast path. Elsewhere, `function` fuses as usual."""
+    return functools.partial(plain_or_fast, function, unfused(function))
