@@ -3,7 +3,7 @@
     PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/releases/record.py NAME
 
 That writes NAME.json and NAME.zip beside this file, and test_releases.py holds today's code to
-them. They are never recorded again.
+them. They are never recorded again, so an older release's archive may hold less.
 """
 
 import argparse
@@ -25,6 +25,7 @@ from flax import traverse_util
 
 import capsjax
 from capsjax import decoder
+from capsjax.cli import main
 from capsjax.commands import flags
 from capsjax.config import load_config, locate
 from capsjax.data import Selection, Simulation, open_recordings
@@ -74,7 +75,14 @@ RUNS = {
     " settings.cnn_3d.filters=2 settings.cnn_3d.dense=4 settings.covcaps.group_channels=2"
     " settings.covcaps.band_edges=0.03,1 train_on_features.steps=5 data.subjects=1",
     "own_model": "toy.py data.subjects=1",
+    "aligned": "transfer models=dilated_eff_caps,covcaps transfer.methods=none,aligned export=true"
+    " transfer.targets=2 transfer.repetitions=1 train_on_signal.steps=20 preprocess.hop_ms=20"
+    " settings.dilated_eff_caps.filters=4,4 settings.dilated_eff_caps.envelope_ms=50",
 }
+RECORD = (
+    "record --from=replay:simulated --rate=200 --gestures=rest,fist --out=takes"
+    " --rest-s=0.1 --reaction-s=0.1 --hold-s=0.5"
+)
 
 
 def interface():
@@ -161,22 +169,63 @@ def _kill_part_way(spec, fields, folder):
         process.kill()
 
 
+def _wear(simulation, channels, repetitions):
+    """Each gesture and rest, in the files' units, as `(signals, gestures)`."""
+    simulation = dataclasses.replace(simulation, channels=channels, hold_ms=1500.0, rest_ms=1500.0)
+    pairs = [(s.signal, s.gesture) for s in simulation.segments(1) if s.repetition in repetitions]
+    if channels != 16:  # the studies know no rest
+        pairs += [(simulation.rest(np.random.default_rng(n)), "rest") for n in repetitions]
+    return [np.round(1e6 * signal) for signal, _ in pairs], [gesture for _, gesture in pairs]
+
+
+def _turned(signals):
+    return [np.roll(signal, 2, axis=1) for signal in signals]
+
+
+def _humming(signals):
+    level = 3 * np.concatenate(signals).std()
+    return [x + (level * np.sin(np.pi / 2 * np.arange(len(x))[:, None])).round() for x in signals]
+
+
+def _with_faults(signals):
+    """The signals, then again with one electrode noisy, and with another dead at the end."""
+    clean = np.concatenate(signals)
+    noisy, dead = clean[::-1][:600].copy(), clean[:160].copy()
+    noisy[:, 2] = np.random.default_rng(0).normal(0, 20 * clean.std(), len(noisy)).round()
+    dead[:, 1] = 0
+    return np.concatenate([clean, noisy, dead]).astype(np.float32)
+
+
 def _write_decoders(simulation):
-    segments = dataclasses.replace(simulation, channels=4).segments(1)
-    train = [segment for segment in segments if segment.repetition < 3]
-    decoder.fit([s.signal for s in train], [s.gesture for s in train], 200).save("covcaps")
-    decisions = {}
-    for path, channels in (
-        ("covcaps", 4),
-        ("runs/transfer/decoders/dilated_eff_caps/subject_1", 16),
-    ):
-        own = dataclasses.replace(simulation, channels=channels).segments(1)
-        signal = np.concatenate([s.signal for s in own if s.repetition == 3])
-        signal = np.round(1e6 * signal) if channels == 16 else signal
-        signal[-80:, 1] = 0  # an electrode dies
-        np.save(f"{path}.npy", signal)
-        decisions[path] = decoder.load(path).predict(signal)
-    return decisions
+    train, (test, gestures) = _wear(simulation, 8, (1, 2)), _wear(simulation, 8, (3,))
+    fitted = decoder.fit(*train, 200)
+    adapted, found = fitted.adapt(*_turned(train[0]))
+    assert found.changed
+    made = {
+        "fitted": (fitted, test),
+        "lda_td": (decoder.fit(*train, 200, model="lda_td", any_effort=True), test),
+        "humming": (
+            decoder.fit(_humming(train[0]), train[1], 200, model="lda_cov"),
+            _humming(test),
+        ),
+        "adapted": (adapted, _turned(test)),
+        "calibrated": (fitted.calibrate(_turned(test), gestures), _turned(train[0][:4])),
+    }
+    train, (test, _) = _wear(simulation, 16, (1,)), _wear(simulation, 16, (3,))
+    stored = {"runs/transfer/decoders/dilated_eff_caps/subject_1": test}
+    for model in ("covcaps", "dilated_eff_caps"):
+        stored[path := f"runs/aligned/decoders/{model}/pretrained"] = test
+        made[f"{model}_from_pretrained"] = decoder.load(path).calibrate(*train), test
+    for path, (one, signals) in made.items():
+        one.save(path)
+        stored[path] = signals
+    expected = {"decisions": {}, "voted": {}}
+    for path, signals in stored.items():
+        np.save(f"{path}.npy", signal := _with_faults(signals))
+        expected["decisions"][path] = decoder.load(path).predict(signal)
+        voted = decoder.load(path).predict(signal, vote=3, reject=0.7)
+        expected["voted"][path] = [decision.gesture for decision in voted]
+    return expected
 
 
 def _write_stored(archive):
@@ -186,7 +235,8 @@ def _write_stored(archive):
         Selection("folder", "recordings", pattern=PATTERN, rate=200, cache="cache")
     ).read(1)
     expected = {"runs": {name: _write_run(name) for name in RUNS}}
-    expected["decisions"] = _write_decoders(simulation)
+    expected |= _write_decoders(simulation)
+    assert main([*RECORD.split(), "--repetitions=2"]) == 0
     for name in RUNS.keys() - {"killed"}:
         write_report([f"runs/{name}"])
     for note in Path().rglob("commit_success.txt"):  # Orbax names the absolute path in it

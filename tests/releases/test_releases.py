@@ -14,8 +14,9 @@ import pandas as pd
 import pytest
 
 from capsjax import decoder
+from capsjax.cli import main
 from capsjax.config import load_config
-from capsjax.data import DATASETS, Selection, open_recordings
+from capsjax.data import DATASETS, Reading, Selection, open_recordings, read_segments
 from capsjax.models import MODELS
 from capsjax.studies import run_study, summarise, write_report
 from capsjax.training.checkpoints import Checkpoints
@@ -71,13 +72,19 @@ def test_every_config_and_model_keeps_its_fields_and_their_values(release, today
         assert {field: now.get(field, "gone") for field in before} == before, name
 
 
+def finished(release, name):
+    if name not in release.runs:
+        pytest.skip("this release had no such study")
+    return Path("runs", name)
+
+
 def tables_in(folder):
     return {path.name: pd.read_csv(path) for path in folder.glob("*.csv")}
 
 
 @pytest.mark.parametrize("name", FINISHED)
 def test_a_finished_run_is_reported_as_it_was(release, name, undrawn):
-    folder = Path("runs", name)
+    folder = finished(release, name)
     before = tables_in(folder / "report_files")
     write_report([folder], folder / "again.html")
     after = tables_in(folder / "again_files")
@@ -94,7 +101,7 @@ def test_a_finished_run_trains_only_references_and_gives_the_same_tables(
         assert model.startswith("reference/"), f"{model} ran again"
         save(self, model, *arguments)
 
-    folder, run = shutil.copytree(Path("runs", name), tmp_path / name), release.runs[name]
+    folder, run = shutil.copytree(finished(release, name), tmp_path / name), release.runs[name]
     save = Checkpoints._save
     before, config = tables_in(folder), load_config(run["spec"], run["fields"])
     for table in before:
@@ -121,15 +128,40 @@ def test_a_killed_run_resumes_and_ends_where_an_uninterrupted_one_did(release, c
     np.testing.assert_allclose(resumed["scores"], whole["scores"], atol=0.02)
 
 
-def test_decoders_decide_as_they_did(release):
-    assert len(release.decisions) == 2
-    for path, before in release.decisions.items():
-        now = decoder.load(path).predict(np.load(f"{path}.npy"))
+def test_decoders_decide_as_they_did_even_when_saved_again(release, tmp_path):
+    assert len(release.decisions) >= 2
+    for number, (path, before) in enumerate(release.decisions.items()):
+        signal, stored = np.load(f"{path}.npy"), decoder.load(path)
+        now = stored.predict(signal)
         assert [(d.time_s, d.gesture, list(d.bad_channels)) for d in now] == [
             (time_s, gesture, bad) for time_s, gesture, _, bad in before
-        ]
-        np.testing.assert_allclose([d.confidence for d in now], [d[2] for d in before], atol=2e-3)
-        assert now[-1].bad_channels == (1,)
+        ], path
+        confidences = [d.confidence for d in now]
+        np.testing.assert_allclose(confidences, [d[2] for d in before], atol=2e-3, err_msg=path)
+        assert 1 in now[-1].bad_channels
+        if hasattr(release, "voted"):
+            voted = stored.predict(signal, vote=3, reject=0.7)
+            assert [d.gesture for d in voted] == release.voted[path], path
+        stored.save(tmp_path / str(number))
+        assert decoder.load(tmp_path / str(number)).predict(signal) == now, path
+
+
+def test_a_folder_from_record_is_read_and_goes_on(release, tmp_path):
+    if not Path("takes").exists():
+        pytest.skip("this release had no `record`")
+    folder = shutil.copytree("takes", tmp_path / "takes")
+    before = {path: path.read_bytes() for path in folder.glob("*.csv")}
+    segments = read_segments(folder, Reading())
+    assert len(segments) == len(before) == 4
+    for s in segments:
+        file = folder / f"{s.gesture}_{s.repetition}.csv"
+        values = np.loadtxt(file, np.float32, delimiter=",", skiprows=2, usecols=range(8))
+        np.testing.assert_array_equal(s.signal, values)
+        assert s.rate == 200
+
+    assert main([*record.RECORD.split(), "--repetitions=3", f"--out={folder}"]) == 0
+    assert len(read_segments(folder, Reading())) == 6
+    assert all(path.read_bytes() == was for path, was in before.items())
 
 
 def test_the_prepared_store_is_read_and_no_file_is_parsed_again(release, monkeypatch):
