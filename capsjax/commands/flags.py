@@ -160,7 +160,7 @@ def _parser() -> argparse.ArgumentParser:
             metavar="SOURCE",
             help="lsl:NAME, serial:PORT@BAUD, replay:PATH or replay:simulated; default: stdin",
         )
-        _add_rate_and_columns(subparser)
+        _add_signal_flags(subparser)
 
     replay = command("replay", "live", "play recordings to LSL at their real pace, like a device")
     _add_labelled_input(replay)
@@ -173,22 +173,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_rate_and_columns(parser: argparse.ArgumentParser) -> None:
+def _add_signal_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rate", type=_positive_number, metavar="HZ", help="samples per second")
     parser.add_argument(
         "--columns",
         type=_comma_separated,
         help="the electrodes, by name or from 1, as in 2-9 or ch1,ch2",
     )
+    parser.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
 
 
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
-    _add_rate_and_columns(parser)
+    _add_signal_flags(parser)
     parser.add_argument("--label-column", help="the column that holds the gesture")
     parser.add_argument("--repetition-column", help="the column of the repetition")
     parser.add_argument("--variable", help="the variable, stream or sheet that holds the signal")
     parser.add_argument("--channels-in", choices=("columns", "rows"), help="default: by the shape")
-    parser.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     parser.add_argument(
         "--samples-per-row", type=_whole_number, metavar="N", help="where a row holds several"
     )

@@ -1,6 +1,7 @@
 """The commands that follow a live signal: record, stream and replay."""
 
 import csv
+import dataclasses
 import logging
 import shlex
 import sys
@@ -30,9 +31,10 @@ def record(flags: Namespace) -> None:
     if due := [take for take in every if not takes.take_path(flags.out, *take).exists()]:
         if not rates_agree(flags.rate or 0, earlier.rate, 0.01):
             raise InputError(f"{flags.out} was recorded at {earlier.rate:g} Hz; choose another.")
-        source = open_source(flags.source, reading_from(flags), earlier, flags.gestures)
+        expected = dataclasses.replace(earlier, every_column=True)
+        source = open_source(flags.source, reading_from(flags), expected, flags.gestures)
         if not source.rate:
-            raise InputError("Lines of text do not say their sampling rate; give --rate in Hz.")
+            raise InputError("Lines of text need their sampling rate; give --rate in Hz.")
         if len(due) < len(every):
             print(f"Going on: {len(every) - len(due)} of {len(every)} are recorded already.")
         pace = guide.Pace(flags.rest_s, flags.reaction_s, flags.hold_s)

@@ -9,8 +9,9 @@ from pathlib import Path
 from capsjax.data import Reading
 from capsjax.data.formats.electrode_names import Expected
 from capsjax.errors import InputError
-from capsjax.live.line_sources import LineSource, pipe_pieces, serial_pieces
+from capsjax.live.line_sources import LineSource
 from capsjax.live.lsl import LslSource
+from capsjax.live.ports import pipe_pieces, serial_pieces
 from capsjax.live.replay import replay_files, replay_simulator
 from capsjax.live.source import Source
 

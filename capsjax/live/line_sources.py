@@ -1,113 +1,179 @@
-"""Sources that send a line of text for each sample: a pipe, and a serial port."""
+"""Samples from a pipe or a serial port, one a line, among whatever else the line sends.
 
-import io
+A stream cannot be looked through first. So its first lines are held back until they can be read as
+a file is, and from then on a line that is not of their form is skipped.
+"""
+
+import collections
+import dataclasses
+import itertools
 import logging
-import time
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from capsjax.data import Layout, Reading
-from capsjax.data.formats.devices.lines import LineParser
-from capsjax.data.formats.electrode_names import Expected
-from capsjax.errors import InputError, import_extra
+from capsjax.data import Layout
+from capsjax.data.formats.columns import Roles
+from capsjax.data.formats.devices import cuts, rows
+from capsjax.data.formats.electrode_names import Expected, by_name
+from capsjax.data.formats.header import is_comment
+from capsjax.data.formats.lines import RowForm, as_table, find_form, find_parts
+from capsjax.data.formats.roles import Role, declared_role, role_of
+from capsjax.data.formats.signals import choose_electrodes, match_electrodes
+from capsjax.data.formats.table import Column, Reading, SampleTable
+from capsjax.data.formats.timing import find_timing
+from capsjax.errors import InputError
+from capsjax.live.ports import Pieces, split_lines
 from capsjax.live.source import Chunk, Source
 
-_MOST_BYTES = 2**16
-_POLL_S = 0.2
-_PAUSE_S = 0.5  # after which a port's samples may have been lost
-_SILENT_S = 5.0
+_INPUT = "the input"
+_LATEST_LINES = 16  # show the form, whatever came before them
+_LINES_PER_TRY = 4
+_MOST_BAD_LINES = 500  # in a row
 
 log = logging.getLogger(__name__)
 
 
 class LineSource(Source):
-    """Parses `pieces` of bytes into samples. A piece of None marks a gap."""
+    """The samples of the `expected` electrodes, which are found in the lines as a file's are."""
 
-    def __init__(self, pieces: Iterator[bytes | None], reading: Reading, expected: Expected):
-        self._pieces, self.rate = pieces, reading.rate or expected.rate
-        channels = expected.channels or len(reading.columns)
-        self._parser = LineParser(channels, reading.columns, expected.names, expected.units)
+    def __init__(self, pieces: Pieces, reading: Reading, expected: Expected) -> None:
+        self._pieces, self._reading, self._expected = pieces, reading, expected
+        self.rate = reading.rate or expected.rate
+        self._skipped = self._bad_run = 0
+        self._form: RowForm | None = None
+        self._held: dict[int, str] = {}
+        self._recent: collections.deque[list[str]] = collections.deque(maxlen=cuts.NEIGHBOURS - 1)
 
     def __iter__(self) -> Iterator[Chunk]:
-        parser, warned, after_gap = self._parser, False, False
+        numbers, after_gap = itertools.count(1), False
         try:
-            for samples in self._parsed():
-                if parser.skipped and parser.started and not warned:
-                    log.warning("The input's %s; such lines are skipped.", parser.first_skipped)
-                    warned = True
-                if samples:
-                    if not self.layout.channels:
-                        self.layout = Layout(len(samples[0]), names=parser.names)
-                    with np.errstate(over="ignore"):
-                        chunk = Chunk(np.array(samples, np.float32), None, after_gap)
-                    yield chunk
-                after_gap = samples is None or (after_gap and not samples)
+            for lines, gap, ended in split_lines(self._pieces):
+                after_gap |= gap
+                samples: list[list[float | None]] = []
+                try:
+                    for line in lines:
+                        samples.extend(self._release(next(numbers), line, ended))
+                finally:  # a refusal loses none of the samples before it
+                    if samples:
+                        with np.errstate(over="ignore"):
+                            values = np.array(samples, np.float32) * self._scales
+                        yield Chunk(np.where(np.isinf(values), np.nan, values), None, after_gap)
+                        after_gap = False
+            if not self._recent:
+                raise InputError("The input has no whole sample; check the device's baud rate.")
         finally:
-            if parser.skipped and parser.started:
-                log.warning(
-                    "Skipped %d line(s) of the input that were not samples.", parser.skipped
-                )
+            if self._skipped:
+                log.warning("Skipped %d line(s) of the input that were not samples.", self._skipped)
 
-    def _parsed(self) -> Iterator[list[list[float]] | None]:
-        for piece in self._pieces:
-            if piece is None:
-                self._parser.interrupt()
-            yield None if piece is None else self._parser.feed(piece)
-        yield self._parser.close()
+    def _release(self, number: int, line: str, ended: bool) -> Iterator[list[float | None]]:
+        """Holds a line, and yields the held lines' samples once their form and marks are clear."""
+        if line.strip(rows.EMPTY):
+            self._held[number] = line
+        final = ended or len(self._held) >= _MOST_BAD_LINES
+        try:
+            if final or (number in self._held and len(self._held) % _LINES_PER_TRY == 0):
+                self._form = self._form or self._start(final)
+            if not self._form:
+                return
+            split = map(self._form.dialect.split, self._held.values())
+            form = self._form = self._form.settled(_INPUT, split)
+        except InputError as error:
+            if final:
+                raise type(error)(str(error)[0].upper() + str(error)[1:]) from None
+            return  # these lines may yet prove to be a banner, or later ones settle the doubt
+        held, self._held = self._held, {}
+        for n, text in held.items():
+            yield from self._sample(form, n, text, is_open=ended and n == number)
+
+    def _start(self, final: bool) -> RowForm | None:
+        """Reads the held lines as a table and finds its electrodes, unless it is too short yet."""
+        reading, expected, text = self._reading, self._expected, rows.Text(_INPUT, self._held)
+        latest = [line for line in reversed(self._held.values()) if not is_comment(line)]
+        if not any(character.isdigit() for line in latest for character in line):
+            raise InputError(
+                f"The input {'has no numbers' if latest else 'is empty'}; send a line of numbers"
+                " for each sample, and check the baud rate."
+            )
+        form = find_form(_INPUT, latest[:_LATEST_LINES], reading.decimal)
+        form = dataclasses.replace(form, is_log=True)
+        parts = find_parts(text, form)
+        table, garbled = as_table(text, form, parts)
+        # It takes many rows to be sure that a first one of the right form has lost digits.
+        in_doubt = parts.cut and not form.misfit(form.dialect.split(self._held[parts.cut]))
+        enough = cuts.NEIGHBOURS if in_doubt else cuts.FEWEST + 1
+        if not final and len(parts.body) - len(garbled) < enough:
+            return None
+        roles = _roles(table, expected.every_column or not expected.channels)
+        count = expected.channels or list(roles.values()).count(Role.PLAIN)
+        chosen = choose_electrodes(_INPUT, table, roles, reading, expected.names, count)
+        names, _, self._scales = match_electrodes(_INPUT, chosen, table.blanks, reading, expected)
+        clocks = {column: role for column, role in roles.items() if _is_even(column)}
+        find_timing(_INPUT, table, chosen, clocks, reading.rate, expected.rate, loosely=False)
+        places = [*(column.position or 0 for column in chosen), *range(len(roles), form.width)]
+        self._places, self._titles = places[: len(self._scales)], set(parts.titles)
+        self.layout = Layout(len(self._places), names=names)
+        for warning in table.warnings:
+            log.warning("In the input, %s.", warning)
+        if parts.cut:
+            self._skip(parts.cut, "is cut short")
+        self._held = parts.body
+        return form
+
+    def _sample(
+        self, form: RowForm, number: int, line: str, is_open: bool
+    ) -> Iterator[list[float | None]]:
+        cells = form.dialect.split(line)
+        padded = cells + [""] * (form.width - len(cells))
+        sample = [form.dialect.number(padded[i]) for i in self._places]
+        fault = form.misfit(cells)
+        if not fault and None in sample:
+            fault = f"has {padded[self._places[sample.index(None)]][:30]!r} where a number belongs"
+        if fault and len(cells) >= form.filled:
+            self._follow_header(cells[: form.width])
+        if line in self._titles or is_comment(line):
+            return
+        if fault or (is_open and cuts.lost_end(cells, self._recent)):
+            self._skip(number, fault or "is cut short")
+            return
+        self._bad_run = 0
+        self._recent.append(cells)
+        yield sample
+
+    def _follow_header(self, cells: list[str]) -> None:
+        """A board that resets prints its header again, and its named columns may have moved."""
+        names = self.layout.names
+        if names and not any(isinstance(column, int) for column in self._reading.columns):
+            columns = [Column(np.empty(0), i, name) for i, name in enumerate(cells)]
+            self._places = [c.position or 0 for c in by_name(columns, names)] or self._places
+
+    def _skip(self, number: int, cause: str) -> None:
+        if not self._skipped:
+            log.warning("The input's line %d %s; such lines are skipped.", number, cause)
+        self._skipped += 1
+        self._bad_run += 1
+        if self._bad_run >= _MOST_BAD_LINES:
+            raise InputError(
+                f"The input has sent {_MOST_BAD_LINES} lines in a row that are not samples (line"
+                f" {number} {cause}); check the device and its baud rate."
+            )
 
 
-def pipe_pieces(pipe: io.BufferedIOBase) -> Iterator[bytes]:
-    """Yields a pipe's bytes as soon as they arrive, until it ends."""
-    return iter(lambda: pipe.read1(_MOST_BYTES), b"")
+def _roles(table: SampleTable, every_column: bool) -> Roles:
+    """The columns' roles, as far as a few rows show them."""
+    if every_column:
+        return {c: Role.TEXT if c.is_text or c.kind else Role.PLAIN for c in table.columns}
+    roles = {column: role_of(column) for column in table.columns}
+    for column in table.columns:  # a signal too may climb for a while, though not evenly
+        if len(column.cells) < cuts.NEIGHBOURS and not (column.is_text or _is_even(column)):
+            roles[column] = declared_role(column) or Role.PLAIN
+    return roles
 
 
-def serial_pieces(address: str) -> Iterator[bytes | None]:
-    """Yields the bytes from the serial port at `PORT@BAUD`, and None after a pause or a dropout."""
-    serial = import_extra("serial", "live", "A serial port")
-    name, _, baud = address.rpartition("@")
-    if not (name and baud.isascii() and baud.isdigit() and 0 < int(baud) < 2**31):
-        raise InputError(f"'{address}' is not PORT@BAUD, as in serial:/dev/ttyUSB0@115200.")
-    try:
-        port = serial.Serial(name, int(baud), timeout=_POLL_S)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"The serial port {name} cannot be opened ({error}); check its name, and that you may"
-            " use it."
-        ) from error
-    return _read_port(port)
-
-
-def _read_port(port: Any) -> Iterator[bytes | None]:
-    heard_at, started, warned = time.monotonic(), False, False
-    with port:
-        while True:
-            asked_at = time.monotonic()
-            try:
-                if not port.is_open:
-                    port.open()
-                piece = port.read(port.in_waiting or 1)
-            except OSError:
-                if port.is_open:
-                    log.warning("%s has dropped out; waiting for it to return.", port.name)
-                port.close()
-                time.sleep(_PAUSE_S)
-                warned = True
-                continue
-            quiet_s = time.monotonic() - heard_at
-            if not piece:
-                if quiet_s > _SILENT_S and not warned:
-                    log.warning("%s is sending nothing; waiting.", port.name)
-                    warned = True
-                continue
-            if started and quiet_s > _PAUSE_S:
-                # A port's buffer is small, so a reader that was away has lost samples too.
-                is_late = asked_at - heard_at > _PAUSE_S and port.in_waiting > 0
-                cause = "Fell behind %s by %.1f s" if is_late else "%s is back after %.1f s"
-                log.warning(
-                    f"{cause}; going on from here, and no window spans the gap.", port.name, quiet_s
-                )
-                yield None
-            heard_at, started, warned = time.monotonic(), True, False
-            yield piece
+def _is_even(column: Column) -> bool:
+    """Whether a column climbs in equal steps, but for a few, as a device's own clock does."""
+    if column.is_text or len(column.cells) < 2 or not np.isfinite(column.cells).all():
+        return False
+    steps = np.diff(column.cells)
+    usual = np.median(steps)
+    return bool(np.mean(np.abs(steps - usual) < 0.25 * usual) >= 0.9)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from capsjax.data import Layout, Reading
-from capsjax.data.formats.electrode_names import Expected, check_order, distinct_names, unit_scales
-from capsjax.data.formats.roles import role_of, unit_of, volts
-from capsjax.data.formats.signals import choose_electrodes
+from capsjax.data.formats.electrode_names import Expected
+from capsjax.data.formats.roles import role_of
+from capsjax.data.formats.signals import choose_electrodes, match_electrodes
 from capsjax.data.formats.table import Column, SampleTable
 from capsjax.data.formats.timing import rates_agree
 from capsjax.errors import InputError, import_extra, listing
@@ -126,17 +126,10 @@ class LslSource(Source):
         chosen = choose_electrodes(
             what, SampleTable(columns), roles, self._reading, expected.names, expected.channels
         )
-        if expected.channels not in (None, len(chosen)):
-            raise InputError(
-                f"{self._what} has {len(chosen)} channels where {expected.channels} are expected;"
-                " use the same electrodes, or pick them out with --columns."
-            )
-        names = distinct_names(chosen)
-        if not self._reading.columns:
-            check_order(self._what, names, expected.names)
-        units = tuple(unit if volts(unit) else "" for unit in map(unit_of, chosen))
+        names, units, self._scales = match_electrodes(
+            self._what, chosen, 0, self._reading, expected
+        )
         self._positions = np.array([column.position for column in chosen])
-        self._scales = unit_scales(units, expected.units)
         self.layout = Layout(len(chosen), names=names, units=units)
 
 

@@ -159,7 +159,7 @@ def test_the_stream_command_agrees_with_predict(saved, files, capsys, monkeypatc
     assert header == "file,time_s,gesture,confidence" and len(predicted) == 37
     rows = [f"{n};{row}" for n, row in enumerate(file.read_text().replace(",", ";").splitlines())]
     text = "\n".join(["t;a;b;c;d;e;f;g;h", *rows]).replace(".", ",")
-    for flags, status in (([], 2), (["--columns=2-9"], 0)):
+    for flags, status in ((["--columns=1-8"], 2), (["--decimal=,"], 0), (["--columns=2-9"], 0)):
         capsys.readouterr()
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
         assert main(["stream", str(saved), *flags]) == status

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
+from capsjax.data.formats.electrode_names import name_key
 from capsjax.data.formats.roles import Role, name_words
 from capsjax.data.formats.table import Column, SampleTable, unclear
 from capsjax.data.segment import Label, parse_label
@@ -25,6 +26,8 @@ def find_column(what: object, table: SampleTable, wanted: Label, option: str) ->
         [c for c in table.columns if c.name == name],
         [c for c in table.columns if c.name.casefold() == name.casefold()],
         [c for c in table.columns if _without_unit(c.name).casefold() == name.casefold()],
+        # --columns splits at commas, so a point stands for one.
+        [c for c in table.columns if name_key(c.name.replace(",", ".")) == name_key(name)],
     ):
         if len(matches) > 1:
             raise unclear(f"{what} has several columns '{name}'", f"give {option} by number")

@@ -13,12 +13,13 @@ from capsjax.data.formats.table import Column, unclear
 
 @dataclasses.dataclass(frozen=True)
 class Expected:
-    """What a file must hold. A field at its default asks for nothing."""
+    """What a file or a stream must hold. A field at its default asks for nothing."""
 
     channels: int | None = None
     rate: float = 0.0
     names: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
+    every_column: bool = False  # whether a stream's columns of numbers are all taken, unjudged
 
 
 def name_key(name: str) -> str:

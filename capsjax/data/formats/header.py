@@ -1,4 +1,4 @@
-"""Where the samples of a text file start, and what the lines above them say of the columns."""
+"""Where the samples of a text start, and what the lines above them say of the columns."""
 
 import itertools
 import math
@@ -16,6 +16,7 @@ _UNIT = re.compile(
 )
 _CLOCK = re.compile(r"\d:\d\d")
 _SETTING = re.compile(r"[#%/\s]*[^\W\d][\w ()\[\]]{0,40}(:=.*|(=|: )\s*[-+]?\d[\d.]*\s*\w*\s*)")
+_WHOSE = re.compile(r"[#%/\s]*(subject|participant|session|trial) \d+\s*", re.IGNORECASE)
 _LIST = re.compile(
     r"[#%/\s]*(?:(?P<names>(?:channel|column|signal)[ _]?(?:names?|labels?|titles?)|labels|columns"
     r"|channels)|units?(?:name)?)\s*(?::=|:|=)(?P<items>.*)",
@@ -46,16 +47,32 @@ _OTHER_SENSOR = re.compile(
     r"(acc\w*|imu|gyro\w*|video|camera|force|marker|original|display)\W{0,3}$", re.IGNORECASE
 )
 _LONGEST_TITLE = 1000
+_ROWS_BELOW = 10  # that show a first row of numbers to be a header
+_PLAIN_NAME = re.compile(r"[^\W\d]\w*( \d+)?( ?[\[(]\w+[\])])?")
 
 
 def is_comment(line: str) -> bool:
     return line.lstrip().startswith(COMMENTS) and not line.startswith(SHEET_ERRORS)
 
 
+def is_banner(line: str, width: int, dialect: Dialect) -> bool:
+    """Whether a board's line is a message, although it may have a cell for each column."""
+    cells = [cell for cell in dialect.split(line.lstrip("#%/ ")) if cell]
+    if width == 1 and not _LIST.match(line):
+        return not all(map(_PLAIN_NAME.fullmatch, cells))
+    return _states_rate(line, dialect) or line.rstrip().endswith(("!", "..."))
+
+
+def numeric_columns(rows: Sequence[Sequence[str]]) -> list[int]:
+    """The places of the columns in which most of the filled cells are numbers."""
+    columns = enumerate(zip(*rows, strict=True))
+    return [i for i, cells in columns if 2 * sum(map(is_number, cells)) > sum(map(bool, cells))]
+
+
 def first_sample(lines: Sequence[str], typical: Sequence[Sequence[str]], dialect: Dialect) -> int:
     """The index of the first line that is like the `typical` rows."""
     columns = list(zip(*typical, strict=True))
-    numeric = [i for i, cells in enumerate(columns) if _mostly_numbers(cells)]
+    numeric = numeric_columns(typical)
     clocks = [i for i, cells in enumerate(columns) if all(map(_CLOCK.search, cells))]
     width = max(numeric + clocks, default=0) + 1
 
@@ -64,7 +81,7 @@ def first_sample(lines: Sequence[str], typical: Sequence[Sequence[str]], dialect
         cells = dialect.split(line)
         if is_comment(line) or len(cells) < width or any(cells[len(columns) :]):
             return None
-        if line[0].isalpha() and 0 in numeric and any(_rates(line[:_LONGEST_TITLE], "", dialect)):
+        if cells[0][:1].isalpha() and 0 in numeric and _states_rate(line, dialect):
             return None  # `Frequency,1500,1500` is a title, although it is mostly numbers
         if not all(_CLOCK.search(cells[i]) for i in clocks):
             return None
@@ -77,7 +94,7 @@ def first_sample(lines: Sequence[str], typical: Sequence[Sequence[str]], dialect
     # A damaged first row is refused like any other, and not skipped as a title.
     while start and words(lines[start - 1]) is not None:
         start -= 1
-    return start + _is_numeric_header(lines[start : start + 20], numeric, dialect)
+    return start + _is_numeric_header(lines[start : start + 1 + _ROWS_BELOW], numeric, dialect)
 
 
 def names_and_units(
@@ -144,10 +161,14 @@ def _rates(line: str, previous: str, dialect: Dialect) -> Iterator[tuple[int, fl
 def _is_setting(line: str, dialect: Dialect) -> bool:
     """Whether the line is like `Gain = 24` or `Frequency,1500`, and so is no row of names."""
     line = line[:_LONGEST_TITLE]
-    if _SETTING.fullmatch(line) or _LIST.match(line):
+    if _SETTING.fullmatch(line) or _WHOSE.fullmatch(line) or _LIST.match(line):
         return True
     few = len([cell for cell in dialect.split(line) if cell]) <= 2 or dialect.delimiter == " "
-    return bool(few or is_comment(line) or _RATE.match(line)) and any(_rates(line, "", dialect))
+    return bool(few or is_comment(line) or _RATE.match(line)) and _states_rate(line, dialect)
+
+
+def _states_rate(line: str, dialect: Dialect) -> bool:
+    return any(_rates(line[:_LONGEST_TITLE], "", dialect))
 
 
 def _listed(above: Sequence[str], width: int) -> tuple[list[str], list[str]]:
@@ -182,11 +203,12 @@ def _header_rows(above: Sequence[str], width: int, dialect: Dialect) -> tuple[li
             units = cells
         elif 2 * len(filled) >= width and any(re.search(r"\w", cell) for cell in filled):
             return cells, units
+    # A program may print its header with another delimiter than its rows.
+    for line, delimiter in itertools.product(above[-1:], ",;\t"):
+        cells = Dialect(delimiter).split(line.lstrip("#%/ "))
+        if len(cells) == width > 1 and all(map(_PLAIN_NAME.fullmatch, cells)):
+            return cells, units
     return [], units
-
-
-def _mostly_numbers(cells: Sequence[str]) -> bool:
-    return 2 * sum(map(is_number, cells)) > sum(map(bool, cells))
 
 
 def _is_numeric_header(lines: Sequence[str], numeric: Collection[int], dialect: Dialect) -> bool:
@@ -195,5 +217,6 @@ def _is_numeric_header(lines: Sequence[str], numeric: Collection[int], dialect: 
     numbers = [first[i] for i in numeric if is_number(first[i])]
     if not any(numbers == [str(n + i) for i in range(len(numbers))] for n in (0, 1)):
         return False
-    fractions = any(dialect.decimal in cell for row in others for cell in row)
-    return len(others) >= 10 and len(numbers) >= (2 if fractions else 4)
+    # A few columns may count up by chance, unless no other row is of single digits.
+    unlike = all(any(is_number(c) and len(c.lstrip("-+")) > 1 for c in row) for row in others)
+    return len(others) >= _ROWS_BELOW and len(numbers) >= (2 if unlike else 4)

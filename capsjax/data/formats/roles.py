@@ -115,7 +115,7 @@ def role_of_name(name: str) -> Role | None:
 
 
 def role_of(column: Column) -> Role:
-    named = _declared_role(column)
+    named = declared_role(column)
     if named not in (None, Role.EMG):
         return named
     if column.fault:
@@ -127,7 +127,7 @@ def role_of(column: Column) -> Role:
     return named or (Role.STEPS if _is_stepped(column.cells) else Role.PLAIN)
 
 
-def _declared_role(column: Column) -> Role | None:
+def declared_role(column: Column) -> Role | None:
     """The role by what the file says of the column, in which "no electrode" outweighs "EMG"."""
     named, kind = role_of_name(column.name), role_of_name(column.kind)
     if named is Role.OTHER and volts(unit_of(column)) == 1e-6 and len(column.name) < 5:

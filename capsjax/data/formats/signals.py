@@ -94,25 +94,14 @@ def read_signal(
     elif not (reading.samples_per_row or len(electrodes) == expected.channels):
         refuse_wide_rows(file, electrodes)
 
+    names, units, scales = match_electrodes(file, electrodes, table.blanks, reading, expected)
     samples = _samples(electrodes)
-    lacking = (expected.channels or 0) - len(electrodes)
-    if 0 < lacking <= table.blanks and not reading.columns:
+    if lacking := len(scales) - len(electrodes):
         samples = np.pad(samples, ((0, 0), (0, lacking)), constant_values=np.nan)
         notes.append(f"the last {lacking} column(s) are electrodes without values")
     elif table.blanks:
         notes.append("the empty cells that end each row are not electrodes")
-    if expected.channels not in (None, count := samples.shape[1]):
-        raise unclear(
-            f"{file} has {count} channels where {expected.channels} are expected",
-            "use a recording from the same electrodes, or pick them out with --columns",
-        )
-
-    names = electrode_names.distinct_names(electrodes) if len(electrodes) == count else ()
-    if not reading.columns:
-        electrode_names.check_order(file, names, expected.names)
-    units = tuple(unit if volts(unit) else "" for unit in map(unit_of, electrodes))
-    units = units if any(units) and len(units) == count else ()
-    if units and ((scales := electrode_names.unit_scales(units, expected.units)) != 1).any():
+    if (scales != 1).any():
         samples *= scales
         notes.append(f"the samples are converted from {units[0]} to {expected.units[0]}")
 
@@ -174,6 +163,30 @@ def choose_electrodes(
         if column.is_text or not len(column.cells):
             raise unclear(f"In {file}, {column} holds no numbers", "leave it out with --columns")
     return electrodes
+
+
+def match_electrodes(
+    what: object, electrodes: Sequence[Column], blanks: int, reading: Reading, expected: Expected
+) -> tuple[tuple[str, ...], tuple[str, ...], Float32[np.ndarray, "channels"]]:
+    """Returns the electrodes' names and units, and each channel's factor to its `expected` unit.
+
+    Electrodes that are too many or too few, or in another order, are refused. A table's `blanks`
+    make up for any that are lacking.
+    """
+    lacking = (expected.channels or 0) - len(electrodes)
+    if 0 < lacking <= blanks and not reading.columns:
+        return (), (), np.ones(len(electrodes) + lacking, np.float32)
+    if expected.channels not in (None, len(electrodes)):
+        raise unclear(
+            f"{what} has {len(electrodes)} channels where {expected.channels} are expected",
+            "use the same electrodes, or pick them out with --columns",
+        )
+    names = electrode_names.distinct_names(electrodes)
+    if not reading.columns:
+        electrode_names.check_order(what, names, expected.names)
+    units = tuple(unit if volts(unit) else "" for unit in map(unit_of, electrodes))
+    scales = electrode_names.unit_scales(units, expected.units)
+    return names, units if any(units) else (), scales
 
 
 def _samples(electrodes: Sequence[Column]) -> Float32[np.ndarray, "time channels"]:

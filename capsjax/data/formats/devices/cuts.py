@@ -2,7 +2,7 @@
 
 import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from capsjax.data.formats.dialect import Dialect, is_number
 
@@ -27,11 +27,12 @@ def lost_start(cell: str, others: Sequence[str]) -> bool:
     return lost_decimals or is_short_outlier(cell, others)
 
 
-def lost_end(cell: str, others: Sequence[str]) -> bool:
-    """Whether a last cell with no newline after it has lost its last characters.
+def lost_end(row: Sequence[str], above: Iterable[Sequence[str]]) -> bool:
+    """Whether a last row with no newline after it has lost its last characters.
 
     A number that lost only some of a varying count of decimals cannot be told, and is nearly right.
     """
+    cell, others = row[-1], [other[len(row) - 1] for other in above if len(other) >= len(row)]
     if len(others) < FEWEST or cell in others:
         return False
     if not is_number(cell) or cell.endswith("."):

@@ -10,7 +10,6 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from jaxtyping import Float64
 
-from capsjax.data.files import SourceFile
 from capsjax.data.formats.devices import cuts
 from capsjax.data.formats.dialect import Dialect, is_number, sniff
 from capsjax.data.formats.header import COMMENTS, is_comment
@@ -18,7 +17,9 @@ from capsjax.data.formats.table import Column
 from capsjax.data.limits import MAX_COLUMNS, too_many_channels
 from capsjax.errors import InputError
 
+EMPTY = ' \t,;|"'  # all that an empty row holds
 _SAMPLE_LINES = 40
+_MASKED_POINT = "\x1a"  # in no decoded text; stops NumPy from reading 1.500 as one and a half
 _STARTS_WITH_NUMBER = re.compile(r'[\s",;]*[-+]?\.?\d')
 
 Lines = Mapping[int, str]  # by their numbers in the file
@@ -27,9 +28,9 @@ Parsed = tuple[Float64[np.ndarray, "time columns"], dict[int, np.ndarray], dict[
 
 @dataclasses.dataclass(frozen=True)
 class Text:
-    """A text file's lines, less the empty ones."""
+    """The lines of a file, or the first ones of a stream, less the empty ones."""
 
-    file: SourceFile
+    file: object  # names it in errors
     lines: Lines
     decimal: str = ""  # the decimal mark, if the user gave one
     open_line: int = 0  # the number of the last line, if no newline ends it
@@ -54,7 +55,7 @@ class Text:
     def dialect(self) -> Dialect:
         if not self.lines:
             raise no_samples(self.file)
-        return sniff(self.file, self.sample, self.decimal)
+        return sniff(self.sample, self.decimal)
 
 
 def starts_with_number(line: str) -> bool:
@@ -103,7 +104,7 @@ def spread(cells: Sequence[str], width: int) -> list[str]:
     return names[1:]
 
 
-def check_width(file: SourceFile, count: int) -> None:
+def check_width(file: object, count: int) -> None:
     if count > MAX_COLUMNS:
         raise too_many_channels(file, count)
 
@@ -146,38 +147,31 @@ def without_cut_end(
     """Drops the last row, with a warning, if it has under `least` cells or ends within one."""
     last = next(reversed(body))
     cells = dialect.split(body[last])
-    cut = len(cells) < least
-    if last == open_line and not cut:
-        others = itertools.islice(reversed(body.values()), 1, cuts.NEIGHBOURS)
-        place = len(cells) - 1
-        above = [row[place] for row in map(dialect.split, others) if len(row) > place]
-        cut = cuts.lost_end(cells[-1], above)
+    others = itertools.islice(reversed(body.values()), 1, cuts.NEIGHBOURS)
+    cut = len(cells) < least or (
+        last == open_line and cuts.lost_end(cells, map(dialect.split, others))
+    )
     if not cut or len(body) == 1:
         return body, ()
     return {n: line for n, line in body.items() if n != last}, (cut_warning(last),)
 
 
-def without_cut_start(
-    body: dict[int, str], dialect: Dialect
-) -> tuple[dict[int, str], tuple[str, ...]]:
-    """Drops the first row, with a warning, if it starts within a cell."""
+def has_cut_start(body: Lines, dialect: Dialect) -> bool:
+    """Whether the first row starts within a cell."""
     for count in (cuts.FEWEST, cuts.NEIGHBOURS):  # a few rows clear nearly every file
         rows = map(dialect.split, itertools.islice(body.values(), count + 1))
         first, *others = (row[:2] for row in rows)
         if not cuts.lost_start(first[0], [row[0] for row in others]):
-            return body, ()
+            return False
     # A converter that is still settling is far off in the next column too.
-    if first[1:] and cuts.is_short_outlier(first[1], [row[-1] for row in others]):
-        return body, ()
-    number = next(iter(body))
-    return {n: line for n, line in body.items() if n != number}, (cut_warning(number),)
+    return not (first[1:] and cuts.is_short_outlier(first[1], [row[-1] for row in others]))
 
 
 def cut_warning(number: int) -> str:
     return f"line {number} is cut short, so it is dropped"
 
 
-def no_samples(file: SourceFile) -> InputError:
+def no_samples(file: object) -> InputError:
     return InputError(f"{file} has no samples under its header; fetch it again or remove it.")
 
 
@@ -188,7 +182,7 @@ def sample_lines(lines: Lines) -> list[str]:
     return [line for line in spread if not is_comment(line)]
 
 
-def typical_rows(file: SourceFile, sample: Sequence[str], dialect: Dialect) -> list[list[str]]:
+def typical_rows(file: object, sample: Sequence[str], dialect: Dialect) -> list[list[str]]:
     """The rows of the `sample` that hold numbers and have the commonest width."""
     rows = [row for row in map(dialect.split, sample) if any(map(is_number, row))]
     if not rows:
@@ -209,7 +203,7 @@ def filled_width(rows: Sequence[Sequence[str]]) -> int:
 
 
 def parse_rows(
-    file: SourceFile,
+    file: object,
     body: Lines,
     typical: Sequence[Sequence[str]],
     least: int,
@@ -224,7 +218,7 @@ def parse_rows(
     return _parse_cells(file, body, least, width, dialect, place)
 
 
-def _check_short_rows(file: SourceFile, body: Lines, width: int, dialect: Dialect) -> None:
+def _check_short_rows(file: object, body: Lines, width: int, dialect: Dialect) -> None:
     """Refuses a row that lacks a column which goes on below it."""
     needed = 0
     for number, line in reversed(list(body.items())):
@@ -258,11 +252,12 @@ def _parse_quickly(
 
     Empty cells, stray words, ragged rows and thousands marks all need `_parse_cells`.
     """
-    if dialect.thousands or dialect.decimal == dialect.delimiter:
+    if dialect.decimal == dialect.delimiter:
         return None
     lines = list(body.values())
     if dialect.decimal == ",":
-        lines = [line.replace(",", ".") for line in lines]
+        point = _MASKED_POINT if dialect.thousands else "."
+        lines = [line.replace(".", point).replace(",", ".") for line in lines]
     numeric = [any(map(is_number, cells)) for cells in zip(*typical, strict=True)]
     fields = np.dtype([(str(i), float if plain else object) for i, plain in enumerate(numeric)])
     delimiter = dialect.delimiter.strip(" ") or None
@@ -277,7 +272,7 @@ def _parse_quickly(
         if plain:
             values[:, i] = records[str(i)]
             continue
-        cells = [cell.strip().strip('"') for cell in records[str(i)]]
+        cells = [cell.strip().strip('"').replace(_MASKED_POINT, ".") for cell in records[str(i)]]
         if any(dialect.number(cell) is None for cell in cells):
             words[i] = np.array(cells, object)
         elif any(cells):
@@ -286,12 +281,13 @@ def _parse_quickly(
 
 
 def _parse_cells(
-    file: SourceFile, body: Lines, least: int, width: int, dialect: Dialect, place: str
+    file: object, body: Lines, least: int, width: int, dialect: Dialect, place: str
 ) -> Parsed:
     """Parses the rows cell by cell, into numbers, columns of text, and each column's fault.
 
     A row may have from `least` to `width` cells.
     """
+    dialect = dialect.settled(file, map(dialect.split, body.values()))
     values = np.full((len(body), width), np.nan)
     stray_words: dict[int, dict[int, str]] = collections.defaultdict(dict)
     for row, (number, line) in enumerate(body.items()):
@@ -316,7 +312,7 @@ def _parse_cells(
     return values, words, faults
 
 
-def ragged(file: SourceFile, number: int, count: int, usual: int) -> InputError:
+def ragged(file: object, number: int, count: int, usual: int) -> InputError:
     return InputError(
         f"{file} has {count} values on line {number} but {usual} on the others, so it is truncated"
         " or damaged; correct or remove that line."

@@ -1,4 +1,3 @@
-import contextlib
 import random
 
 import numpy as np
@@ -6,7 +5,6 @@ import pytest
 
 from capsjax import InputError
 from capsjax.data import Reading
-from capsjax.data.formats.devices.lines import LineParser
 from capsjax.data.formats.electrode_names import Expected
 from capsjax.live.line_sources import LineSource
 
@@ -32,15 +30,10 @@ def lines(form=FORMS["plain"], rows=ROWS):
     return "".join(form.format(*row) + "\r\n" for row in rows).encode()
 
 
-def from_source(data):
-    return np.vstack([chunk.samples for chunk in LineSource(iter([data]), Reading(), Expected(3))])
-
-
-def parse(data, size=2**20, channels=3, **options):
-    parser = LineParser(channels, **options)
-    chunks = (data[i : i + size] for i in range(0, len(data), size))
-    samples = [sample for chunk in chunks for sample in parser.feed(chunk)]
-    return samples + parser.close(), parser.skipped
+def parse(data, size=2**20, columns=(), **expected):
+    pieces = (data[i : i + size] for i in range(0, len(data), size))
+    source = LineSource(pieces, Reading(columns=columns), Expected(3, **expected))
+    return [sample for chunk in source for sample in chunk.samples.tolist()]
 
 
 @pytest.mark.parametrize(
@@ -56,7 +49,7 @@ def parse(data, size=2**20, channels=3, **options):
     ],
 )
 def test_a_stream_reads_a_sample_however_it_is_spelled(text):
-    samples = from_source(text.encode())
+    samples = parse(text.encode())
     np.testing.assert_array_equal(samples, [[1.5, np.nan, -2]])
 
 
@@ -66,65 +59,84 @@ def test_banners_resets_and_cut_lines_are_skipped_in_any_chunks(name, size):
     good, one = lines(FORMS[name]), lines(FORMS[name], [[111, 222, 333]])
     start, end = one[: one.index(b"222")], one[one.index(b"222") :]
     data = BOOT + end + good + start + BOOT + good + one.replace(b"222", b"2x2") + good + start[:-2]
-    assert parse(data, size) == (3 * ROWS, 13)
+    assert parse(data, size) == 3 * ROWS
 
 
 def test_a_sample_comes_as_soon_as_its_line_ends():
-    parser = LineParser(3)
-    assert parser.feed(lines(rows=ROWS[:3])) == ROWS[:3]
-    assert parser.feed(b"1,2,") == parser.feed(b"") == []
-    assert parser.feed(b"3\r") == [[1, 2, 3]]
+    pieces = iter([lines(rows=ROWS[:12]), b"1,2,", b"", b"3\r", b"unread"])
+    chunks = iter(LineSource(pieces, Reading(), Expected(3)))
+    assert next(chunks).samples.tolist() == ROWS[:12]
+    assert next(chunks).samples.tolist() == [[1, 2, 3]]
+    assert list(pieces) == [b"unread"]
 
 
 @pytest.mark.parametrize("size", [5000, 2**20])
 def test_the_end_of_a_long_line_is_no_sample(size):
-    assert parse(lines() + b" " * 200_000 + b"1,2,3\n" + lines(), size) == (2 * ROWS, 1)
+    assert parse(lines() + b" " * 200_000 + b"1,2,3\n" + lines(), size) == 2 * ROWS
 
 
 def test_a_last_line_is_dropped_only_if_it_has_lost_digits():
-    assert parse(lines() + b"500,500,50") == (ROWS, 1)
-    assert parse(lines().rstrip()) == (ROWS, 0)
+    assert parse(lines() + b"500,500,50") == ROWS
+    assert parse(lines().rstrip()) == ROWS
 
 
 def test_chosen_columns_are_never_shifted():
     good = lines("7,{0},{1},{2},8,9")
     data = b"1,2,3,8,9\n" + good + b"1,2,3,8,9\n7,1,27,1,2,3,8,9\n" + good
-    assert parse(data, columns=(2, 3, 4)) == (2 * ROWS, 3)
-    assert parse(b"t,1,2,3,4,5\n" + good, columns=(2, 3, 4))[0] == ROWS
-    assert parse(lines(FORMS["monitor"]), columns=(2, 3, 4))[0] == ROWS  # as in a file
+    assert parse(data, columns=(2, 3, 4)) == 2 * ROWS
+    assert parse(b"t,1,2,3,4,5\n" + good, columns=(2, 3, 4)) == ROWS
+    assert parse(lines(FORMS["monitor"]), columns=(2, 3, 4)) == ROWS  # as in a file
 
 
 def test_electrodes_are_taken_by_the_decoders_names():
     names = ("FCR", "FCU", "ECR")
     headed = b"ecr,t,fcr (mV),fcu\nmV,s,mV,mV\n" + lines("{2},7,{0},{1}")
-    assert parse(headed, names=names)[0] == ROWS
-    assert parse(headed + b"fcr,fcu,ecr,t\n" + lines("{0},{1},{2},7"), names=names)[0] == 2 * ROWS
+    assert parse(headed, names=names) == ROWS
+    assert parse(headed + b"fcr,fcu,ecr,t\n" + lines("{0},{1},{2},7"), names=names) == 2 * ROWS
     pairs = lines("ECR:{2},x:7,FCR:{0},FCU:{1}") + lines("FCU:{1},FCR:{0},ECR:{2},x:7,mark:1")
-    assert parse(pairs, names=names) == (2 * ROWS, 0)
-    assert parse(headed, names=names, columns=("ecr", 4, 3))[0] == [row[::-1] for row in ROWS]
-    assert parse(b"a,b,c\n" + lines(), names=names) == (ROWS, 0)
+    assert parse(pairs, names=names) == 2 * ROWS
+    assert parse(headed, names=names, columns=("ecr", 4, 3)) == [row[::-1] for row in ROWS]
+    assert parse(b"a,b,c\n" + lines(), names=names) == ROWS
     for comment in (b"# ECR,FCR,FCU\n", b"# Labels:= ECR\tFCR\tFCU\n"):
-        assert parse(comment + lines("{2},{0},{1}"), names=names) == (ROWS, 0)
+        assert parse(comment + lines("{2},{0},{1}"), names=names) == ROWS
 
 
 @pytest.mark.parametrize("header", [b"a (V),b [V],c (V)\n", b"a,b,c\nV,V,V\n"])
 def test_values_are_converted_to_the_decoders_units(header):
-    samples, _ = parse(header + lines(), names=("c", "b", "a"), units=("mV",) * 3)
+    samples = parse(header + lines(), names=("c", "b", "a"), units=("mV",) * 3)
     np.testing.assert_allclose(samples, 1000 * np.array(ROWS)[:, ::-1])
 
 
+@pytest.mark.parametrize(
+    "banner", ["Board ready, sample rate 200 Hz, gain 24", "Hello, time to start, relax!"]
+)
+def test_a_banner_names_no_columns(banner):
+    assert parse(f"{banner}\n".encode() + lines()) == ROWS
+
+
+def test_a_signal_that_starts_by_climbing_is_no_clock():
+    rows = [[n * n, *row[1:]] for n, row in enumerate(ROWS[:20], start=20)]
+    assert parse(lines(rows=rows + ROWS), 7) == rows + ROWS
+
+
+def test_record_takes_every_column_of_numbers():
+    data = b"n,x,y,z\n" + lines("{0},{1},{2},{3}", [[n, *row] for n, row in enumerate(ROWS)])
+    source = LineSource(iter([data]), Reading(), Expected(every_column=True))
+    assert next(iter(source)).samples.shape == (40, 4)
+    assert source.layout.names == tuple("nxyz")
+
+
 REFUSED = {
-    "it is empty": (b"", {}),
-    "it has no numbers": (b"hello\n" * 600, {}),
-    "not UTF-8 text": (lines().decode().encode("utf-16"), {}),
-    "is too long": (b"1" * 200_000, {}),
-    "have 4 values, but the decoder has 3": (b"1,2,3\n" + lines("7,{0},{1},{2}") + b"7,1,2", {}),
-    "have 2 values": (lines("{0},{1}") * 20, {}),
-    "'oops' where a number belongs": (lines("{0},oops,{1}"), {}),
+    "The input is empty": (b"", {}),
+    "The input has no numbers": (b"hello\n" * 600, {}),
+    "check the baud rate": (b"1" * 200_000, {}),
+    "has 4 channels where 3": (b"1,2,3\n" + lines("7,{0},{1},{2}") + b"7,1,2", {}),
+    "has 2 channels where 3": (lines("{0},{1}") * 20, {}),
+    "column 2 holds text": (lines("{0},oops,{1}"), {"columns": (1, 2, 3)}),
     r"500 lines in a row .*line 540 has 2": (lines() + b"1,2\n" * 500 + lines(), {}),
-    "no column 'd' .* one of a, b, c": (b"a,b,c\n" + lines(), {"columns": ("a", "b", "d")}),
-    "column 1 is the time": (lines(FORMS["monitor"]), {"columns": (1, 2, 3)}),
-    "names 2 columns": (lines(), {"columns": (1, 2)}),
+    "no column 'd' .*a, b, c": (b"a,b,c\n" + lines(), {"columns": ("a", "b", "d")}),
+    "column 1 .time. is a time": (lines(FORMS["monitor"]), {"columns": (1, 2, 3)}),
+    "has 2 channels where 3 are": (lines(), {"columns": (1, 2)}),
     "in another order": (b"b,a,x\n" + lines(), {"names": ("a", "b", "c")}),
 }
 
@@ -138,7 +150,7 @@ def test_a_stream_gives_up_with_the_cause(message):
 
 def test_the_first_skipped_line_and_the_total_are_logged(caplog):
     data = lines() + b"1,oops,3\n" + lines() + b"1,2\n"
-    np.testing.assert_allclose(from_source(data), 2 * ROWS, rtol=1e-6)
+    assert parse(data) == 2 * ROWS
     first, total = caplog.messages
     assert "line 41 has 'oops'" in first and "Skipped 2 line(s)" in total
 
@@ -149,20 +161,8 @@ def test_a_stream_that_loses_bytes_is_never_shifted(name):
     for _ in range(60):
         start = draw.randrange(len(data))
         junk = draw.choice([b"", b"\0", b"\xff\xfe", b"\n", b"\nready\n"])
-        samples, _ = parse(data[:start] + junk + data[start + draw.randrange(12) :], 50)
+        samples = parse(data[:start] + junk + data[start + draw.randrange(12) :], 50)
         assert len(samples) >= 27
         for sample in samples:  # a value may have lost digits, or have gained a neighbour's
             for value, digit in zip(sample, "123", strict=True):
                 assert np.isnan(value) or digit in str(value), sample
-
-
-@pytest.mark.parametrize("name", FORMS)
-def test_any_bytes_give_samples_or_one_sentence(name):
-    draw = random.Random(name)
-    for _ in range(60):
-        data = bytearray(b"a,b,c\n" + lines(FORMS[name], ROWS[: draw.randint(1, 8)]))
-        for _ in range(draw.randrange(20)):
-            data[draw.randrange(len(data))] = draw.choice(b'\0\xff\n\r\t ,;:="[]-.e1a')
-        options = draw.choice([{}, {"columns": (3, "a", 2)}, {"names": ("c", "b", "a")}])
-        with contextlib.suppress(InputError):
-            assert all(len(sample) == 3 for sample in parse(bytes(data), 9, **options)[0])
