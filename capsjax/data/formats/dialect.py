@@ -131,7 +131,7 @@ def sniff(sample: Sequence[str], decimal: str) -> Dialect:
         found[" "] = [cell for cells in mostly or rows for cell in cells if is_number(cell)]
     delimiter = max(found, key=lambda mark: len(found[mark]))
     if delimiter == "," and _is_one_column(sample, decimal):
-        return Dialect(";", ",")
+        return Dialect(";", *_number_marks(numbers(";"), decimal))
     return Dialect(delimiter, *_number_marks(found[delimiter], decimal), quoting)
 
 
@@ -153,8 +153,15 @@ def _is_one_column(sample: Sequence[str], decimal: str) -> bool:
     """Whether lines such as `1,5` are one number with a decimal comma, and not two integers.
 
     They are if `decimal` says so, or if some line cannot be two integers, as `-0,5` and `1,05`.
+    So are lines with thousands marks and decimals, such as `1,562.5`, among many without a comma.
     """
-    pairs = [line for line in sample if re.fullmatch(r"-?\d+(,\d+)?", line.strip())]
+    numbers = [line for line in map(str.strip, sample) if is_number(line)]
+    commas = [line for line in numbers if "," in line]
+    grouped = all("." in line and _GROUPED[","].fullmatch(line) for line in commas)
+    if grouped and 0 < 4 * len(commas) <= 3 * len(numbers):
+        return True
+    whole = r"[\d.]+" if decimal else r"\d+"
+    pairs = [line for line in numbers if re.fullmatch(rf"-?{whole}(,\d+)?", line)]
     if 2 * len(pairs) <= len(sample) or decimal == ".":
         return False
     return decimal == "," or any(re.search(r"^-0,|,0\d", line) for line in pairs)

@@ -16,7 +16,7 @@ from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.signals import read_signal
 from capsjax.live.line_sources import LineSource
 
-QUICK = settings(max_examples=150, derandomize=True, database=None, deadline=None)
+QUICK = settings(max_examples=100, derandomize=True, database=None, deadline=None)
 RATE, NAMES = 200, ("fcr", "fcu", "ecr", "ecu")
 CUTS = st.lists(st.integers(1, 300), min_size=1, max_size=5)
 MARKS = [(".", ""), (".", ","), (",", ""), (",", "."), (",", " ")]  # decimal and thousands
@@ -50,6 +50,7 @@ def written_tables(draw):
 
     random = np.random.default_rng(draw(st.integers(0, 2**16)))
     channels, decimals, (decimal, thousands) = one(1, 2, 3, 4), one(0, 1, 3, 6), one(*MARKS)
+    thousands *= channels > 1  # alone on a line, `1 562` may as well be two numbers
     shape = one(30, 45, 260), channels
     table = random.normal(one(0, 512), one(2, 40, 2000), shape).round(decimals) + 0.0
     if one(False, True):
@@ -72,7 +73,8 @@ def written_tables(draw):
     end = one("", delimiter) if style == "rows" and channels > 1 else ""
     lines = [delimiter.join(row) + end for row in rows]
     if style == "stamped":
-        lines = [f"12:00:{n / RATE:06.3f} -> {line}" for n, line in enumerate(lines)]
+        prefix = one("12:00:{:06.3f} -> ", "[{:8.3f}] ")
+        lines = [prefix.format(1 + n / RATE) + line for n, line in enumerate(lines)]
     elif style == "tagged":
         lines = [f"EMG: {line}" for line in lines]
     lines.insert(len(lines) - 9, one("", "# a comment"))

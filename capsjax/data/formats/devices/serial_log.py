@@ -46,6 +46,9 @@ class SerialDialect(Dialect):
         cells = [pairs[name] for name in self.names if name in pairs]
         if bool(stamp) != self.stamped or len(cells) < len(self.names):
             return []
+        whole, point, fraction = stamp.partition(".")
+        if point and whole.isdigit():  # the host's seconds say nothing of the board's number marks
+            stamp = f"{whole}{fraction}e-{len(fraction)}"
         return [stamp] * self.stamped + (cells if cells[1:] else super().split(cells[0]))
 
     def is_end_of_sample(self, line: str) -> bool:
