@@ -16,7 +16,7 @@ MAY_IMPORT = {
     "models": {"errors", "ops", "signal"},
     "training": {"errors", "models", "ops", "signal"},
     "analysis": {"errors"},
-    "decoder": {"errors", "windowing", "data", "models", "signal", "training"},
+    "decoder": {"errors", "windowing", "data", "models", "ops", "signal", "training"},
     "live": {"errors", "data", "decoder"},
     "commands": {
         "live",

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import itertools
 import logging
 import math
@@ -19,10 +18,9 @@ from capsjax.data.segment import Label
 from capsjax.decoder import fitting, storage
 from capsjax.decoder.adaptation import labelled, unlabelled
 from capsjax.decoder.adaptation.unlabelled import Adaptation
-from capsjax.decoder.guards.derivation import guarded, with_wide_limits
+from capsjax.decoder.guards.derivation import with_wide_limits
 from capsjax.decoder.held_out import HeldOut
 from capsjax.decoder.onnx.file import export
-from capsjax.decoder.scoring import Scorer
 from capsjax.decoder.state import DecoderState
 from capsjax.decoder.streaming import Decision, Stream, as_signal
 from capsjax.errors import InputError, look_up
@@ -71,10 +69,10 @@ class Decoder:
     @property
     def gestures(self) -> dict[Label, str]:
         """The gestures' names, by the labels that decisions carry."""
-        return dict(zip(self._state.gestures, self._state.names, strict=True))
+        return dict(zip(self._state.gestures, self._state.windowing.titles([]), strict=True))
 
     def predict(self, signal: ArrayLike, *, vote: int = 1, reject: float = 0.0) -> list[Decision]:
-        """Decodes a whole recording, exactly as a stream would.
+        """Decodes a whole recording, as a stream would but for rounding.
 
         Args:
             signal: The samples, of shape (time, channels).
@@ -84,7 +82,7 @@ class Decoder:
         Returns:
             A decision for each window, in order; none if the signal is shorter than a window.
         """
-        return self.stream(vote=vote, reject=reject).push(signal)
+        return self._stream(vote, reject, batched=True).push(signal)
 
     def stream(self, *, vote: int = 1, reject: float = 0.0) -> Stream:
         """Starts decoding samples as they arrive.
@@ -96,9 +94,7 @@ class Decoder:
         Returns:
             A stream to `push` samples to, whose time starts at 0.
         """
-        if self._state.pretrained:
-            log.warning("This decoder is pretrained on other people; calibrate it to its wearer.")
-        return Stream(self._state, self._scorer, vote, reject)
+        return self._stream(vote, reject, batched=False)
 
     def adapt(self, *signals: ArrayLike) -> tuple["Decoder", Adaptation]:
         """Corrects for an armband that has moved, from recordings without labels.
@@ -139,8 +135,7 @@ class Decoder:
             for s in _segments(signals, gestures, None, self.rate, self._state.layout)
         ]
         segments = [dataclasses.replace(s, signal=self._filtered(s.signal)) for s in segments]
-        state = labelled.calibrate(with_wide_limits(self._state), segments, seed)
-        return Decoder(guarded(dataclasses.replace(state, band_hz=self._state.band_hz)))
+        return Decoder(labelled.calibrate(with_wide_limits(self._state), segments, seed))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes the decoder to a folder, which `load` reads.
@@ -166,12 +161,13 @@ class Decoder:
         export(self._state, Path(path).expanduser(), overwrite)
 
     def _filtered(self, signal: np.ndarray) -> np.ndarray:
-        band = self._state.band_hz
+        band = self._state.windowing.band_hz
         return band_pass(signal, self.rate, *band) if band else signal
 
-    @functools.cached_property
-    def _scorer(self) -> Scorer:
-        return Scorer(self._state)
+    def _stream(self, vote: int, reject: float, batched: bool) -> Stream:
+        if self._state.network.pretrained:
+            log.warning("This decoder is pretrained on other people; calibrate it to its wearer.")
+        return Stream(self._state, vote, reject, batched)
 
 
 def load(path: str | os.PathLike[str]) -> Decoder:

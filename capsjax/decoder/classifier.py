@@ -1,6 +1,7 @@
 """capsjax's models as a scikit-learn classifier of windows."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -15,9 +16,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from capsjax.data import Layout, Segment
 from capsjax.data.segment import as_tuples
-from capsjax.decoder import fitting
-from capsjax.decoder.confidence import fit_temperature, probabilities
-from capsjax.decoder.state import DecoderState, Training
+from capsjax.decoder import decision, fitting
+from capsjax.decoder.batches import in_batches
+from capsjax.decoder.confidence import fit_temperature
+from capsjax.decoder.state import DecoderState, Memory, Network, Training
+from capsjax.decoder.thresholds import Thresholds
 from capsjax.errors import InputError, look_up, unknown
 from capsjax.models import MODELS, build_model
 from capsjax.models.discriminants import Discriminant
@@ -88,12 +91,13 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
             raise InputError("A classifier needs two or more classes, and y has one class.")
         windows = self._by_time(np.asarray(X))
         state = self._untrained(windows, labels)
-        windows = state.cleaned(state.z_score(windows))
+        windows = np.asarray(decision.prepared(state, windows)[0])
+        every = Memory(windows, labels, labels).as_windows()
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
 
         def trained(rows: np.ndarray) -> DecoderState:
-            variables = fitting.tuned(state, windows[rows], labels[rows], seed, share=1.0)
-            return dataclasses.replace(state, variables=jax.device_get(variables))
+            variables = fitting.tuned(state, every.take(np.flatnonzero(rows)), seed, share=1.0)
+            return state.with_network(variables=jax.device_get(variables))
 
         held = _last_of_each_class(labels)
         final = trained(np.ones_like(held))
@@ -101,7 +105,7 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
         temperature = fit_temperature(fitting.scores_of(trial, windows[held]), labels[held])
         # Without the remembered windows, which are the person's EMG and serve only a `Decoder`.
         self.state_ = dataclasses.replace(
-            final, temperature=temperature, memory=final.memory.take(np.arange(0))
+            final.with_network(temperature=temperature), memory=final.memory.take(np.arange(0))
         )
         self.classes_ = classes
         return self
@@ -119,8 +123,8 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
             raise InputError(
                 f"X has windows of {windows.shape[1]} samples, but fit had {state.window}."
             )
-        scores = fitting.scores_of(state, state.cleaned(state.z_score(windows)))
-        return probabilities(scores, state.temperature)
+        decide = functools.partial(decision.decide, state, bad=state.ignored)
+        return in_batches(decide, windows)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Returns each window's likeliest label.
@@ -172,10 +176,8 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
         )
         settings = {name: as_tuples(value) for name, value in settings.items()}
         windowing = Windowing(window, window, tuple(classes), rectify)
-        state = fitting.without_weights(
-            segments, {"name": self.model, **settings}, training, windowing
-        )
-        return fitting.cleaning(state)
+        network = Network({"name": self.model, **settings}, training)
+        return fitting.cleaning(fitting.new_state(segments, network, windowing, Thresholds()))
 
 
 def _last_of_each_class(labels: Int[np.ndarray, "windows"]) -> np.ndarray:

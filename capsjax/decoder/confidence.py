@@ -3,28 +3,23 @@
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-# The doubt that unfamiliar windows earn is taken from the softmax, which is sharpened to match.
-SHARPENING = 0.4
-STEEPNESS = 5
-LEAST_TRUST = 1e-3  # above 0, so that the winner stays the winner
+from capsjax.decoder.thresholds import Thresholds
+
+PerClass = Float[np.ndarray | Array, "*batch classes"]
 
 
-def probabilities(
-    scores: Float[np.ndarray, "*batch classes"], temperature: float
-) -> Float[np.ndarray, "*batch classes"]:
+def softmax(scores: PerClass, temperature: float) -> PerClass:
     """Returns the softmax of the scores divided by the temperature."""
-    weights = np.exp((scores - scores.max(axis=-1, keepdims=True)) / np.float64(temperature))
+    xp = scores.__array_namespace__()
+    weights = xp.exp((scores - scores.max(axis=-1, keepdims=True)) / np.float64(temperature))
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def wary_probabilities(
-    scores: Float[np.ndarray, "*batch classes"],
-    temperature: float,
-    distances: Float[np.ndarray, "*batch classes"],
-    familiar: float,
-) -> Float[np.ndarray, "*batch classes"]:
+def wary_softmax(
+    scores: PerClass, temperature: float, distances: PerClass, familiar: float, t: Thresholds
+) -> PerClass:
     """Returns probabilities that tend to equal ones for a window that is like no gesture.
 
     A window's familiarity is the log of its mean distance to the gestures over its distance to the
@@ -32,11 +27,13 @@ def wary_probabilities(
     `familiar` is the familiarity at which the scores are half trusted. An infinite distance marks
     a gesture that was never shown.
     """
-    winner = np.take_along_axis(distances, scores.argmax(axis=-1)[..., None], axis=-1)
-    mean = distances.mean(axis=-1, keepdims=True, where=np.isfinite(distances))
-    familiarity = np.log(np.maximum((mean + 1e-9) / (np.abs(winner) + 1e-9), 1 + 1e-9))
-    trust = np.maximum(1 / (1 + (familiar / familiarity) ** STEEPNESS), LEAST_TRUST)
-    return trust * probabilities(scores, SHARPENING * temperature) + (1 - trust) / scores.shape[-1]
+    xp, classes = scores.__array_namespace__(), scores.shape[-1]
+    winner = distances.sum(axis=-1, where=np.arange(classes) == scores.argmax(axis=-1)[..., None])
+    shown = distances < np.inf
+    mean = distances.sum(axis=-1, where=shown) / shown.sum(axis=-1)
+    familiarity = xp.log(xp.maximum((mean + 1e-9) / (xp.abs(winner) + 1e-9), 1)) + 1e-9
+    trust = xp.maximum(1 / (1 + (familiar / familiarity) ** t.steepness), t.least_trust)[..., None]
+    return trust * softmax(scores, t.sharpening * temperature) + (1 - trust) / classes
 
 
 def fit_temperature(
@@ -47,22 +44,23 @@ def fit_temperature(
     Maximum likelihood would be ruled by the few windows that are labelled before the movement
     starts.
     """
-    return _as_sure_as_right(lambda temperature: probabilities(scores, temperature), labels)
+    return _as_sure_as_right(lambda temperature: softmax(scores, temperature), labels)
 
 
 def fit_familiar(
     distances: Float[np.ndarray, "windows classes"],
     labels: Int[np.ndarray, "windows"],
     temperature: float,
+    t: Thresholds,
 ) -> float:
     """The `familiar` at which the linear model's mean confidence equals its accuracy."""
     return _as_sure_as_right(
-        lambda familiar: wary_probabilities(-distances, temperature, distances, familiar), labels
+        lambda familiar: wary_softmax(-distances, temperature, distances, familiar, t), labels
     )
 
 
 def _as_sure_as_right(
-    given: Callable[[float], Float[np.ndarray, "windows classes"]],
+    given: Callable[[float], PerClass],
     labels: Int[np.ndarray, "windows"],
 ) -> float:
     """Bisects for a setting that lowers confidence as it rises.

@@ -1,6 +1,6 @@
 """Detects electrodes that have lost contact.
 
-Each window is judged by itself. Noise needs more than that, and is in `guards.noise`.
+Each window is judged by itself. Noise needs more than that, and is in `guards.noisy_channels`.
 """
 
 import itertools
@@ -11,15 +11,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from capsjax.decoder.guards.noisy_channels import always_noisy
+from capsjax.decoder.thresholds import Thresholds
 from capsjax.signal import to_samples, window_starts
 from capsjax.signal.envelopes import is_envelope
-from capsjax.signal.interference import LIMITS, without_interference
+from capsjax.signal.interference import sources, without_interference
 
 FAULTS = ("", "flat", "saturated", "NaN", "noisy")  # a channel's fault is an index here
 
-_MISSING_SHARE = 0.1  # fewer missing samples than this are filled in
-_RAIL_SHARE = 0.4  # of samples at a window's two extremes; a strong contraction clips fewer
-_LEAST_FLAT_SAMPLES = 30  # an 8-bit armband at rest repeats a value for fewer samples than this
+Signals = Sequence[Float[np.ndarray, "time channels"]]
 
 
 class Levels(NamedTuple):
@@ -37,77 +36,69 @@ class Levels(NamedTuple):
     envelope: bool = False
 
 
-def fit_levels(
-    signals: Sequence[Float[np.ndarray, "time channels"]], window: int, rate: float
-) -> Levels:
+def fit_levels(signals: Signals, window: int, rate: float, t: Thresholds) -> Levels:
     """Sets the thresholds from the quietest and the louder windows of `signals`."""
-    windows = np.stack([fill_gaps(w) for w in window_views(signals, window, window)])
+    windows = fill_gaps(np.stack(window_views(signals, window, window)))
     # Without hum and sway, or a channel would seem flat once they had gone.
-    clean, _ = without_interference(windows, rate, np.array(LIMITS))
-    quiet, usual = np.percentile(clean.std(axis=1), [2, 90], axis=0)
+    shapes = sources(window, rate, t.sway_hz, t.wander, t.neighbours_hz)
+    clean, _ = without_interference(windows, shapes, np.array(t.prominence_limits))
+    quiet, busy = np.percentile(clean.std(axis=1), t.level_percentiles, axis=0)
     # The median over channels, since a turned armband moves each level to another channel.
-    return Levels(quiet / 4, np.full_like(usual, 2 * np.median(usual)), is_envelope(windows))
+    loud = np.full_like(busy, t.loud_ratio * np.median(busy))
+    return Levels(t.silent_ratio * quiet, loud, is_envelope(windows))
 
 
 def find_faults(
-    window: Float[np.ndarray, "time channels"], levels: Levels
-) -> Int[np.ndarray, "channels"]:
+    windows: Float[np.ndarray, "windows time channels"], levels: Levels, t: Thresholds
+) -> Int[np.ndarray, "windows channels"]:
     """Returns each channel's fault as an index into `FAULTS`, which is 0 for a sound channel."""
     # A channel to a row: NumPy reduces along rows several times faster, and a stream waits on this.
-    rows, samples = np.ascontiguousarray(fill_gaps(window).T), len(window)
-    missing = samples - np.isfinite(window.T).sum(axis=1) > _MISSING_SHARE * samples
+    rows, samples = np.ascontiguousarray(windows.mT), windows.shape[1]
+    missing = samples - np.isfinite(rows).sum(axis=-1) > t.missing_share * samples
     if levels.envelope:
         return 3 * missing
-    stretch, repeats = max(samples // 2, _LEAST_FLAT_SAMPLES), rows[:, 1:] == rows[:, :-1]
-    low, high = rows.min(axis=1, keepdims=True), rows.max(axis=1, keepdims=True)
-    span = (high - low)[:, 0]
-    flat = (
-        repeats[:, :stretch].all(axis=1)
-        | repeats[:, -stretch:].all(axis=1)
-        | (span < levels.silent)
-    )
-    at_rails = ((rows == low) | (rows == high)).sum(axis=1) > _RAIL_SHARE * samples
+    rows = fill_gaps(rows.mT).mT
+    stretch = max(int(t.flat_share * samples), t.least_flat_samples)
+    repeats = rows[..., 1:] == rows[..., :-1]
+    low, high = rows.min(axis=-1, keepdims=True), rows.max(axis=-1, keepdims=True)
+    span = (high - low)[..., 0]
+    still = repeats[..., :stretch].all(axis=-1) | repeats[..., -stretch:].all(axis=-1)
+    flat = still | (span < levels.silent)
+    at_rails = ((rows == low) | (rows == high)).sum(axis=-1) > t.rail_share * samples
     return np.where(missing, 3, np.where(flat, 1, 2 * (at_rails & (span > levels.loud))))
 
 
-def lasting_faults(
-    signals: Sequence[Float[np.ndarray, "time channels"]], window: int, levels: Levels
-) -> dict[int, str]:
-    """Returns the fault of each channel, from 0, that is bad in over a quarter of the windows."""
-    views = window_views(signals, window, window)
-    faults = np.stack([find_faults(w, levels) for w in views])
-    windows = np.stack([fill_gaps(w) for w in views])
+def lasting_faults(signals: Signals, window: int, levels: Levels, t: Thresholds) -> dict[int, str]:
+    """Returns the fault of each channel, from 0, that is bad in much of the recordings."""
+    windows = np.stack(window_views(signals, window, window))
+    faults, windows = find_faults(windows, levels, t), fill_gaps(windows)
     if levels.envelope:
         throughout = FAULTS.index("flat") * (np.ptp(windows, axis=(0, 1)) == 0)
     else:
-        throughout = FAULTS.index("noisy") * always_noisy(windows)
-    faults = np.where(faults, faults, throughout * ((faults > 0).mean(axis=0) <= 0.25))
+        throughout = FAULTS.index("noisy") * always_noisy(windows, t)
+    faults = np.where(faults, faults, throughout * ((faults > 0).mean(axis=0) <= t.lasting_share))
     return {
         channel: FAULTS[np.bincount(channel_faults[channel_faults > 0]).argmax()]
         for channel, channel_faults in enumerate(faults.T)
-        if (channel_faults > 0).mean() > 0.25
+        if (channel_faults > 0).mean() > t.lasting_share
     }
 
 
-def bad_channels(
-    signals: Sequence[Float[np.ndarray, "time channels"]], rate: float
-) -> dict[int, str] | None:
+def bad_channels(signals: Signals, rate: float) -> dict[int, str] | None:
     """Returns the lasting faults of recordings that no decoder has met; None if too short."""
-    window = max(to_samples(200, rate), 8)
+    window, t = max(to_samples(200, rate), 8), Thresholds()
     if max(map(len, signals)) < window:
         return None
-    return lasting_faults(signals, window, fit_levels(signals, window, rate))
+    return lasting_faults(signals, window, fit_levels(signals, window, rate, t), t)
 
 
-def fault_spans(
-    signals: Sequence[Float[np.ndarray, "time channels"]], rate: float
-) -> list[tuple[int, int, int, str]]:
+def fault_spans(signals: Signals, rate: float) -> list[tuple[int, int, int, str]]:
     """Returns the channel, start, stop and kind of each fault, in `signals` put end to end."""
     window, joined = max(to_samples(200, rate), 8), np.concatenate(signals)
     if len(joined) < window:
         return []
-    levels = fit_levels([joined], window, rate)
-    faults = np.stack([find_faults(w, levels) for w in window_views([joined], window, window)])
+    levels = fit_levels([joined], window, rate, Thresholds())
+    faults = find_faults(np.stack(window_views([joined], window, window)), levels, Thresholds())
     for channel, fault in (bad_channels(signals, rate) or {}).items():
         if not faults[:, channel].any():  # it shows only in the whole recording
             faults[:, channel] = FAULTS.index(fault)
@@ -119,17 +110,17 @@ def fault_spans(
     ]
 
 
-def fill_gaps(signal: Float[np.ndarray, "time channels"]) -> Float[np.ndarray, "time channels"]:
+def fill_gaps(signal: Float[np.ndarray, "*batch time c"]) -> Float[np.ndarray, "*batch time c"]:
     """Replaces the samples that are not finite by their channel's mean."""
     finite = np.isfinite(signal)
     if finite.all():
         return signal
-    mean = np.where(finite, signal, 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1)
-    return np.where(finite, signal, mean).astype(signal.dtype)
+    mean = np.where(finite, signal, 0).sum(axis=-2) / np.maximum(finite.sum(axis=-2), 1)
+    return np.where(finite, signal, mean[..., None, :]).astype(signal.dtype)
 
 
 def window_views(
-    signals: Sequence[Float[np.ndarray, "time channels"]], window: int, hop: int
+    signals: Signals, window: int, hop: int
 ) -> list[Float[np.ndarray, "window channels"]]:
     """Views of the windows of `signals`, one every `hop` samples."""
     return [s[at : at + window] for s in signals for at in window_starts(len(s), window, hop)]

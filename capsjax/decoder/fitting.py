@@ -1,63 +1,62 @@
 """Training a decoder on labelled segments."""
 
 import dataclasses
+import functools
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float
 
 from capsjax.data import Segment
 from capsjax.data.segment import sort_labels
+from capsjax.decoder import decision
+from capsjax.decoder.batches import in_batches, on_every_core
 from capsjax.decoder.confidence import fit_temperature
 from capsjax.decoder.effort import with_varied_effort
 from capsjax.decoder.faults import fill_gaps, fit_levels, lasting_faults, window_views
 from capsjax.decoder.folds import held_out_folds
 from capsjax.decoder.guards.derivation import guarded, with_wide_limits
 from capsjax.decoder.held_out import HeldOut, held_out_report
-from capsjax.decoder.state import DecoderState, Memory, Training, build_memory
+from capsjax.decoder.state import DecoderState, Memory, Network, Training, build_memory
+from capsjax.decoder.thresholds import Thresholds
 from capsjax.errors import InputError
-from capsjax.signal.interference import LIMITS, lasting_hum, without_interference
+from capsjax.models.base import FITTED
+from capsjax.models.discriminants import Discriminant
+from capsjax.signal.interference import lasting_hum, without_interference
 from capsjax.signal.normalisation import fit_z_score
 from capsjax.signal.windows import evenly_spaced
-from capsjax.training import Cohort, Member, Windows
-from capsjax.training.step import Variables, score
+from capsjax.training import Cohort, Member, Outcome, Windows
+from capsjax.training.step import Variables
 from capsjax.windowing import Windowing
 
+Marks = Bool[np.ndarray, "windows"]
+
 LEAST_WINDOW = 8  # samples
-_SCORED_AT_ONCE = 32
+_CENTRED_ON = 256  # windows
 _MOST_VALUES = 2**27  # in the windows that `fit` cuts out: 512 MiB
 
 log = logging.getLogger(__name__)
 
 
-def without_weights(
-    segments: Sequence[Segment],
-    model: Mapping[str, Any],
-    training: Training,
-    windowing: Windowing,
+def new_state(
+    segments: Sequence[Segment], network: Network, windowing: Windowing, t: Thresholds
 ) -> DecoderState:
-    """Returns a decoder's state without weights, with a z-score fitted to `segments`."""
+    """Returns a decoder's state for `network`, with all else but guards fitted to `segments`."""
     first, signals = segments[0], [segment.signal for segment in segments]
     z_score = fit_z_score(np.concatenate([fill_gaps(signal) for signal in signals]))
     return DecoderState(
-        model=dict(model),
-        training=training,
-        variables={},
         rate=float(first.rate),
         layout=first.layout,
-        gestures=windowing.classes,
-        names=tuple(windowing.titles([])),
-        window=windowing.window,
-        hop=windowing.hop,
-        rectify=windowing.rectify,
-        band_hz=windowing.band_hz,
+        windowing=windowing,
+        thresholds=t,
         z_score=z_score,
-        levels=fit_levels(signals, windowing.window, float(first.rate)),
-        mix=np.eye(first.layout.channels, dtype=np.float32),
-        memory=build_memory(segments, z_score, windowing.classes, windowing.window),
+        levels=fit_levels(signals, windowing.window, float(first.rate), t),
+        to_training=np.eye(first.layout.channels, dtype=np.float32),
+        network=network,
+        memory=build_memory(segments, z_score, windowing, t.remembered_windows),
     )
 
 
@@ -66,9 +65,9 @@ def with_weights(state: DecoderState, variables: Variables) -> DecoderState:
 
     The temperature is fitted to the remembered training windows, so confidences will be too high.
     """
-    state = dataclasses.replace(state, variables=variables)
+    state = state.with_network(variables=variables)
     temperature = fit_temperature(scores_of(state, state.memory.windows), state.memory.labels)
-    return guarded(with_wide_limits(dataclasses.replace(state, temperature=temperature)))
+    return guarded(with_wide_limits(state.with_network(temperature=temperature)))
 
 
 def fit(
@@ -80,60 +79,105 @@ def fit(
     if len(gestures) < 2:
         raise InputError(f"A decoder needs two or more gestures, and there is only {gestures[0]}.")
     windowing = Windowing(window, hop, tuple(gestures), rectify=False)
-    state = without_weights(segments, {"name": model}, Training(), windowing)
-    bad = lasting_faults([segment.signal for segment in segments], window, state.levels)
+    network = Network({"name": model}, Training(), any_effort=any_effort)
+    state = new_state(segments, network, windowing, Thresholds())
+    bad = lasting_faults(
+        [segment.signal for segment in segments], window, state.levels, state.thresholds
+    )
     if len(bad) == segments[0].layout.channels:
         raise InputError("Every channel is flat, saturated or NaN; check the recordings.")
     for channel, fault in bad.items():
         log.warning("Channel %d is %s, so the decoder ignores it.", channel + 1, fault)
-    state = _ignoring(state, list(bad))
-    state = cleaning(dataclasses.replace(state, any_effort=any_effort))
+    state = cleaning(_ignoring(state, list(bad)))
 
-    folds = held_out_folds(segments)
-    windows, sources = _clean_windows(state, segments, windowing)
-    members = [_member(state, "all", windows, seed)]
-    for name, held in folds.items():
-        is_held = np.array([segment in held for segment in segments])[sources]
-        train, test = (windows.take(np.flatnonzero(rows)) for rows in (~is_held, is_held))
-        members.append(_member(state, f"without {name}", train, seed, test=test))
-    with ThreadPoolExecutor(1) as thread:  # the guards need no weights, and compiling idles a core
-        with_guards = thread.submit(guarded, state)
-        outcomes = {outcome.member: outcome for outcome in Cohort(state.recipe).train(members)}
-    final, *fold_outcomes = (outcomes[member] for member in members)
-    if final.diverged:
-        raise InputError("Training turned NaN; look for huge values in the recordings.")
-    if not folds:
+    memory = training_windows(state, segments)
+    if not (folds := held_out_folds(segments)):
         log.warning(
             "Fewer than two gestures have a repetition to hold out, so accuracy is unknown and"
             " confidences will be too high; record every gesture at least twice."
         )
-        return with_weights(state, final.variables), None
+        return with_weights(state, tuned(state, memory.as_windows(), seed, share=1.0)), None
 
-    scores = [np.asarray(outcome.scores) for outcome in fold_outcomes]
-    labels = [np.asarray(member.test.labels) for member in members if member.test]
+    held = [np.array([s in fold for s in segments])[memory.repetitions] for fold in folds.values()]
+    state, scores = _cross_validated(state, memory, held, seed)
+    labels = [memory.labels[rows] for rows in held]
     temperature = fit_temperature(np.concatenate(scores), np.concatenate(labels))
-    state = dataclasses.replace(
-        with_guards.result(), variables=final.variables, temperature=temperature, calibrated=True
-    )
+    state = state.with_network(temperature=temperature, calibrated=True)
     return state, held_out_report(list(folds), scores, labels, gestures)
 
 
-def tuned(
-    state: DecoderState,
-    windows: Float[np.ndarray, "windows time channels"],
-    labels: Int[np.ndarray, "windows"],
-    seed: int,
-    share: float,
-) -> Variables:
+def _cross_validated(
+    state: DecoderState, memory: Memory, held: Sequence[Marks], seed: int
+) -> tuple[DecoderState, list[np.ndarray]]:
+    """Returns the state trained on all the windows, and the scores of each fold when `held` out.
+
+    Features are most of the work, so the folds share them. They are centred on the first fold for
+    all the others, and on the second for the first, so that no fold's model has seen its windows.
+    """
+    never, recipe = ~np.any(held, axis=0), state.recipe
+    recipe = dataclasses.replace(recipe, model=recipe.model.clone(encoded=True), window=1)
+    first = _featured(state, memory, held[0] | never, seed)
+    with ThreadPoolExecutor(1) as thread:  # compiling would leave a core idle
+        second = thread.submit(_featured, state, memory, held[1] | never, seed)
+        whole = thread.submit(_featured, state, memory, np.ones_like(never), seed)
+        with_guards = thread.submit(guarded, state)
+        thread.submit(_compile_scores, state)
+
+        def members() -> Iterator[Member]:
+            yield from (first(str(fold), ~held[fold]) for fold in range(1, len(held)))
+            yield second.result()("0", ~held[0])
+            yield whole.result()("all", np.ones_like(never))
+
+        scores = {}
+        for outcome in Cohort(recipe).train(members(), len(held) + 1):
+            variables, name = _variables(outcome), outcome.member.name
+            if name == "all":
+                final = with_guards.result().with_network(variables=variables)
+            else:
+                trial, test = state.with_network(variables=variables), held[int(name)]
+                scores[int(name)] = thread.submit(scores_of, trial, memory.windows[test])
+    return final, [scores[fold].result() for fold in range(len(held))]
+
+
+def _featured(
+    state: DecoderState, memory: Memory, centred_on: Marks, seed: int
+) -> Callable[[str, Marks], Member]:
+    """Computes every window's features, and returns a maker of members that train on some."""
+    model, (windows, labels, _) = state.model, memory
+    assert isinstance(model, Discriminant)
+    if state.network.any_effort:
+        windows = with_varied_effort(windows, labels, seed, state.thresholds, centred_on)
+    encoder = model.fit_encoder(windows[evenly_spaced(np.flatnonzero(centred_on), _CENTRED_ON)])
+    features = on_every_core(functools.partial(model.encode, encoder), windows)
+    every = Memory(features.reshape(len(labels), 1, -1), labels, labels).as_windows()
+
+    def member(name: str, rows: Marks) -> Member:
+        statistics = {"encoder": encoder, **model.fit_readout(features[rows], labels[rows])}
+        train = every.take(np.flatnonzero(rows)).padded(len(rows), len(rows))  # one program for all
+        return _member(state, name, train, seed, 1.0, {FITTED: {"statistics": statistics}})
+
+    return member
+
+
+def _compile_scores(state: DecoderState) -> None:
+    shapes = jax.eval_shape(state.model.init, jax.random.key(0), state.memory.windows[:1])
+    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    scores_of(state.with_network(variables=zeros), state.memory.windows[:32])
+
+
+def tuned(state: DecoderState, train: Windows, seed: int, share: float) -> Variables:
     """Trains on from the state's weights, if any, for `share` of the steps at `share` of the rate.
 
-    The `windows` are z-scored, cleaned and mixed, as the remembered ones are.
+    `train` is from `Memory.as_windows`: z-scored, cleaned and mixed, as remembered windows are.
     """
-    train = Memory(windows, labels, labels).as_windows()
-    (outcome,) = Cohort(state.recipe).train([_member(state, "tuned", train, seed, share=share)])
-    if outcome.diverged:
-        raise InputError("Tuning turned NaN; look for huge values in the recordings.")
-    return outcome.variables
+    if state.network.any_effort:
+        windows = np.reshape(train.signal, (-1, state.window, state.layout.channels))
+        windows, labels = windows[train.starts // state.window], np.asarray(train.labels)
+        varied = with_varied_effort(windows, labels, seed, state.thresholds)
+        train = Memory(varied, labels, labels).as_windows()
+    train = dataclasses.replace(train, signal=state.network_input(np.asarray(train.signal)))
+    member = _member(state, "tuned", train, seed, share, state.network.variables or None)
+    return _variables(*Cohort(state.recipe).train([member]))
 
 
 def long_enough(segments: Sequence[Segment], window: int) -> list[Segment]:
@@ -161,51 +205,42 @@ def cleaning(state: DecoderState) -> DecoderState:
     """Returns the state set to remove hum and sway, and with its memory cleaned of them."""
     if state.levels.envelope:
         return state
-    limits = np.array(LIMITS)
-    windows, prominences = without_interference(state.memory.windows, state.rate, limits)
-    if hum := lasting_hum(prominences):
+    limits = np.array(state.thresholds.prominence_limits)
+    windows, prominences = without_interference(state.memory.windows, state.interference, limits)
+    if hum := lasting_hum(prominences, limits[0]):
         log.info("The recordings have %s, which the decoder removes.", hum)
     return dataclasses.replace(state, limits=limits, memory=state.memory._replace(windows=windows))
 
 
-def _clean_windows(
-    state: DecoderState, segments: Sequence[Segment], windowing: Windowing
-) -> tuple[Windows, Int[np.ndarray, "windows"]]:
-    """Returns the windows as a stream would prepare them, and the index of each one's segment."""
-    signals = [state.z_score(fill_gaps(segment.signal)) for segment in segments]
-    views = window_views(signals, state.window, state.hop)
+def training_windows(state: DecoderState, segments: Sequence[Segment]) -> Memory:
+    """Returns the windows as a stream would prepare them. Each segment counts as a repetition."""
+    signals = [fill_gaps(segment.signal) for segment in segments]
+    views = window_views(signals, state.window, state.windowing.hop)
     rows = evenly_spaced(np.arange(len(views)), _MOST_VALUES // views[0].size)
-    sources = np.repeat(np.arange(len(segments)), windowing.counts(segments))[rows]
+    sources = np.repeat(np.arange(len(segments)), state.windowing.counts(segments))[rows]
     labels = np.array([state.gestures.index(segment.gesture) for segment in segments])[sources]
-    windows = state.cleaned(np.stack([views[row] for row in rows]))
-    return Memory(windows, labels, labels).as_windows(), sources
+    raw = np.stack([views[row] for row in rows])
+    return Memory(
+        on_every_core(lambda some: decision.prepared(state, some)[0], raw), labels, sources
+    )
 
 
 def _member(
-    state: DecoderState,
-    name: str,
-    train: Windows,
-    seed: int,
-    test: Windows | None = None,
-    share: float = 1.0,
+    state: DecoderState, name: str, train: Windows, seed: int, share: float, start: Variables | None
 ) -> Member:
-    """`train` is on a signal of windows laid end to end, as `Memory.as_windows` gives it."""
-    if state.any_effort:
-        windows = np.reshape(train.signal, (-1, state.window, state.layout.channels))
-        labels = np.asarray(train.labels)
-        varied = with_varied_effort(windows[train.starts // state.window], labels, seed)
-        train = Memory(varied, labels, labels).as_windows()
-    train = dataclasses.replace(train, signal=state.network_input(np.asarray(train.signal)))
-    steps, rate = max(round(share * state.training.steps), 1), share * state.training.learning_rate
-    return Member(name, "", train, steps, rate, seed, test=test, variables=state.variables or None)
+    training = state.network.training
+    steps, rate = max(round(share * training.steps), 1), share * training.learning_rate
+    return Member(name, "", train, steps, rate, seed, variables=start)
+
+
+def _variables(outcome: Outcome) -> Variables:
+    if outcome.diverged:
+        raise InputError("Training turned NaN; look for huge values in the recordings.")
+    return outcome.variables
 
 
 def scores_of(
     state: DecoderState, windows: Float[np.ndarray, "windows time channels"]
 ) -> Float[np.ndarray, "windows classes"]:
     """Returns the network's scores for windows that are z-scored, cleaned and mixed."""
-    model, count = state.network, len(windows)
-    # Batches of one size, so that one program is compiled.
-    rows = np.arange(-(-count // _SCORED_AT_ONCE) * _SCORED_AT_ONCE).reshape(-1, _SCORED_AT_ONCE)
-    batches = (state.network_input(windows[batch % count]) for batch in rows)
-    return np.concatenate([score(model, state.variables, batch) for batch in batches])[:count]
+    return in_batches(functools.partial(decision.network_scores, state), windows)

@@ -1,27 +1,31 @@
 """Everything that a decoder holds, as plain data."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from capsjax.data import Layout, Segment
 from capsjax.data.segment import Label
 from capsjax.decoder.faults import Levels, fill_gaps
 from capsjax.decoder.folds import repetitions_by_gesture
-from capsjax.decoder.guards.linear_model import LinearModel
+from capsjax.decoder.thresholds import Thresholds
 from capsjax.models import Classifier, build_model
 from capsjax.signal import window_starts
-from capsjax.signal.interference import without_interference
+from capsjax.signal.interference import Sources, sources
 from capsjax.signal.normalisation import ZScore
 from capsjax.signal.windows import evenly_spaced
 from capsjax.training import Recipe, Windows
 from capsjax.training.step import Variables
+from capsjax.windowing import Windowing
 
-_MEMORY_WINDOWS = 1500
+Mix = Float[np.ndarray, "channels channels"]
+
 _MEMORY_VALUES = 2**24  # 64 MiB
 
 
@@ -55,9 +59,12 @@ class Memory(NamedTuple):
     def take(self, rows: np.ndarray) -> "Memory":
         return Memory(*(array[rows] for array in self))
 
-    def thinned(self) -> "Memory":
+    def joined(self, *others: "Memory") -> "Memory":
+        return Memory(*map(np.concatenate, zip(self, *others, strict=True)))
+
+    def thinned(self, most: int) -> "Memory":
         """Returns the memory cut down to the size that a decoder keeps."""
-        rows = _rows_to_keep(self.labels, self.windows[0].size)
+        rows = _rows_to_keep(self.labels, self.windows[0].size, most)
         return self if len(rows) == len(self.labels) else self.take(rows)
 
     def as_windows(self) -> Windows:
@@ -71,107 +78,131 @@ class Guards(NamedTuple):
     """What a decoder derives from its memory, to meet bad channels and untaught movements.
 
     Attributes:
-        model: Decides while channels are bad, at its own `temperature`.
-        familiar: As in `wary_probabilities`.
-        patterns: The channels' log powers that are not noise.
+        fallback: Decides while channels are bad. From windows and their dead channels, it gives
+            the distance to each gesture, and a temperature.
+        familiar: As in `wary_softmax`. None doubts no window for being unfamiliar.
+        patterns: The channels' log powers that are not noise. None looks for no noise.
     """
 
-    model: LinearModel
-    temperature: float
-    familiar: float
-    patterns: Float[np.ndarray, "efforts patterns channels"]
+    fallback: Callable[[Any, Bool[np.ndarray, "channels"]], tuple[Any, float]] | None = None
+    familiar: float | None = None
+    patterns: Float[np.ndarray, "efforts patterns channels"] | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class DecoderState:
-    """A decoder's weights, preprocessing and settings.
-
-    The network sees `network_input(cleaned(z_score(window)) @ mix.T)`, of a signal that has been
-    through any band-pass filter.
+class Network:
+    """A decoder's model, its weights, and how it is tuned.
 
     Attributes:
         model: The registry's `name`, and the constructor's other arguments.
-        gestures: The label of each output. `names` has what is shown for it.
-        window, hop: In samples.
-        mix: Takes the armband as it is worn now to the armband as the network learnt it.
-        calibrated: Whether `temperature` comes from windows that the network had not seen.
-        pretrained: Whether it is nobody's yet. Its memory is then noise with a template's
-            covariances, and `training` is how `calibrate` tunes it.
-        alignment: Takes this person's channels to those on which the network was pretrained.
         layer_rates: Those of the recipe by which it is tuned.
-        taught: The weights as labels last left them, if `adapt` has changed `variables` since.
-        band_hz: The edges of the band-pass filter of the study that exported it, if any.
-        limits: The prominence above which each source of interference is removed; None for never.
         any_effort: Whether it trains on its windows at varied efforts.
-        guards: None in a decoder of the first format, and until a new one is finished.
+        taught: The weights as labels last left them, if `adapt` has changed `variables` since.
+        calibrated: Whether `temperature` comes from windows that the network had not seen.
+        pretrained: Whether it is nobody's yet. The decoder's memory is then noise with a
+            template's covariances, and `training` is how `calibrate` tunes it.
+        to_template: Takes this person's channels to those on which it was pretrained.
     """
 
     model: Mapping[str, Any]
     training: Training
-    variables: Variables
-    rate: float
-    layout: Layout
-    gestures: tuple[Label, ...]
-    names: tuple[str, ...]
-    window: int
-    hop: int
-    rectify: bool
-    z_score: ZScore
-    levels: Levels
-    mix: Float[np.ndarray, "channels channels"]
-    memory: Memory
+    layer_rates: tuple[tuple[str, float], ...] = ()
+    any_effort: bool = False
+    variables: Variables = dataclasses.field(default_factory=dict)
+    taught: Variables | None = None
     temperature: float = 1.0
     calibrated: bool = False
     pretrained: bool = False
-    alignment: Float[np.ndarray, "channels channels"] | None = None
-    layer_rates: tuple[tuple[str, float], ...] = ()
-    taught: Variables | None = None
-    band_hz: tuple[float, ...] = ()
+    to_template: Mix | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DecoderState:
+    """A decoder's weights, preprocessing and settings. `decision` says how they are used.
+
+    Attributes:
+        windowing: The window, the hop, the gestures, and any band-pass filter and rectifying.
+        to_training: Takes the armband as it is worn now to the armband as it was in training.
+        limits: The prominence above which each source of interference is removed; None for never.
+    """
+
+    rate: float
+    layout: Layout
+    windowing: Windowing
+    thresholds: Thresholds
+    z_score: ZScore
+    levels: Levels
+    to_training: Mix
+    network: Network
+    memory: Memory
     limits: Float[np.ndarray, "sources"] | None = None
-    any_effort: bool = False
-    guards: Guards | None = None
+    guards: Guards = dataclasses.field(default_factory=Guards)
 
-    def cleaned(
-        self, windows: Float[np.ndarray, "*batch time channels"]
-    ) -> Float[np.ndarray, "*batch time channels"]:
-        """Returns z-scored windows without their hum and sway."""
-        if self.limits is None:
-            return windows
-        return without_interference(windows, self.rate, self.limits)[0]
+    def with_network(self, **changes: Any) -> "DecoderState":
+        return dataclasses.replace(self, network=dataclasses.replace(self.network, **changes))
 
-    def network_input(
-        self, signal: Float[np.ndarray, "*time channels"]
-    ) -> Float[np.ndarray, "*time channels"]:
-        signal = signal if self.alignment is None else signal @ self.alignment.T
-        return np.abs(signal) if self.rectify else signal
+    def network_input(self, signal: Float[np.ndarray | Array, "*time channels"]) -> Any:
+        if self.network.to_template is not None:
+            signal = signal @ self.network.to_template.T
+        return abs(signal) if self.windowing.rectify else signal
 
     @property
-    def network(self) -> Classifier:
-        return build_model(classes=len(self.gestures), rate=self.rate, **self.model)
+    def window(self) -> int:
+        return self.windowing.window
+
+    @property
+    def gestures(self) -> tuple[Label, ...]:
+        """The label of each output."""
+        return self.windowing.classes
+
+    @functools.cached_property
+    def model(self) -> Classifier:
+        return build_model(classes=len(self.gestures), rate=self.rate, **self.network.model)
+
+    @functools.cached_property
+    def placed_variables(self) -> Variables:
+        with jax.ensure_compile_time_eval():  # or a trace would leave its tracers in the cache
+            return jax.device_put(self.network.variables)
+
+    @functools.cached_property
+    def is_moved(self) -> bool:
+        return not np.array_equal(self.to_training, np.eye(self.layout.channels))
+
+    @functools.cached_property
+    def ignored(self) -> Bool[np.ndarray, "channels"]:
+        """The channels that were dead in training."""
+        return self.z_score.gain == 0
+
+    @functools.cached_property
+    def interference(self) -> Sources:
+        t = self.thresholds
+        return sources(self.window, self.rate, t.sway_hz, t.wander, t.neighbours_hz)
+
+    @property
+    def memory_as_worn(self) -> Memory:
+        """The remembered windows as the electrodes would see them where they sit now."""
+        to_worn = np.linalg.pinv(self.to_training).astype(np.float32)
+        return self.memory._replace(windows=self.memory.windows @ to_worn.T)
 
     @property
     def recipe(self) -> Recipe:
-        training = self.training
+        training = self.network.training
         return Recipe(
-            self.network,
+            self.model,
             self.window,
             training.batch_size,
             training.weight_decay,
             round_steps=training.steps,
             settle_batches=training.settle_batches,
-            layer_rates=self.layer_rates,
+            layer_rates=self.network.layer_rates,
         )
-
-    @property
-    def ignored(self) -> Bool[np.ndarray, "channels"]:
-        """The channels that were dead in training."""
-        return self.z_score.gain == 0
 
 
 def build_memory(
-    segments: Sequence[Segment], z_score: ZScore, gestures: Sequence[Label], window: int
+    segments: Sequence[Segment], z_score: ZScore, windowing: Windowing, most: int
 ) -> Memory:
     """Windows spread evenly over `segments`, as many as a decoder keeps."""
+    window, gestures = windowing.window, windowing.classes
     repetition_of = {
         segment: number
         for repetitions in repetitions_by_gesture(segments).values()
@@ -184,15 +215,17 @@ def build_memory(
         for start in window_starts(len(segment.signal), window, max(window // 2, 1))
     ]
     labels, repetitions = np.array([place[2:] for place in places], np.int32).T
-    rows = _rows_to_keep(labels, window * len(z_score.gain))
+    rows = _rows_to_keep(labels, window * len(z_score.gain), most)
     windows = [
         z_score(fill_gaps(s.signal[at : at + window])) for s, at, *_ in (places[r] for r in rows)
     ]
     return Memory(np.stack(windows), labels[rows], repetitions[rows])
 
 
-def _rows_to_keep(labels: Int[np.ndarray, "windows"], values: int) -> Int[np.ndarray, "kept"]:
+def _rows_to_keep(
+    labels: Int[np.ndarray, "windows"], values: int, most: int
+) -> Int[np.ndarray, "kept"]:
     """Picks an equal share of rows for each class, so that a long rest crowds no gesture out."""
     classes = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-    share = math.ceil(min(_MEMORY_WINDOWS, _MEMORY_VALUES / values) / len(classes))
+    share = math.ceil(min(most, _MEMORY_VALUES / values) / len(classes))
     return np.sort(np.concatenate([evenly_spaced(rows, share) for rows in classes]))

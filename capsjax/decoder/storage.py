@@ -1,6 +1,11 @@
-"""A decoder's folder: settings in JSON, and arrays in a NumPy archive that holds no pickles."""
+"""A decoder's folder: settings in JSON, and arrays in a NumPy archive that holds no pickles.
+
+Only this file knows of older formats. Format 2 stored no thresholds. Format 1 had no guards either,
+and removed no hum.
+"""
 
 import dataclasses
+import functools
 import json
 import shutil
 import uuid
@@ -16,19 +21,25 @@ from flax import traverse_util
 import capsjax
 from capsjax.data import Layout
 from capsjax.data.segment import as_tuples
+from capsjax.decoder.confidence import fit_temperature
 from capsjax.decoder.faults import Levels
-from capsjax.decoder.guards.linear_model import LinearModel
-from capsjax.decoder.state import DecoderState, Guards, Memory, Training
+from capsjax.decoder.guards.derivation import rows_to_hold_out
+from capsjax.decoder.guards.linear_model import Gaussians, LinearModel
+from capsjax.decoder.state import DecoderState, Guards, Memory, Network, Training
+from capsjax.decoder.thresholds import Thresholds
 from capsjax.errors import InputError
+from capsjax.models.base import FITTED
+from capsjax.models.discriminants import CovarianceLDA
 from capsjax.models.registry import model_settings
 from capsjax.signal.normalisation import ZScore
+from capsjax.training import encoding
+from capsjax.windowing import Windowing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SETTINGS, _ARRAYS = "decoder.json", "arrays.npz"
-_PLAIN = ("rate", "gestures", "names", "window", "hop", "rectify", "temperature", "calibrated")
-# Format 1 has none of these, nor any `guards`.
-_OPTIONAL = ("pretrained", "layer_rates", "band_hz", "any_effort")
-_OPTIONAL_ARRAYS = ("taught", "alignment", "limits")
+_WINDOWING = ("window", "hop", "rectify", "band_hz")
+_NETWORK = ("layer_rates", "any_effort", "temperature", "calibrated", "pretrained")
+_NETWORK_ARRAYS = ("variables", "taught", "to_template")
 _ARRAY_GROUPS: dict[str, Any] = {"z_score": ZScore, "levels": Levels, "memory": Memory}
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile, zlib.error)
 
@@ -49,20 +60,31 @@ def save(state: DecoderState, path: Path, overwrite: bool) -> None:
     It is written beside `path` and then renamed, so that a crash leaves no half of a decoder.
     """
     check_target(path, overwrite)
-    path = path.resolve()
+    path, network = path.resolve(), state.network
     settings = {
         "format_version": FORMAT_VERSION,
         "capsjax": capsjax.__version__,
         # Every field, so that a later change of a default cannot change a stored decoder.
-        "model": {"name": state.model["name"], **model_settings(state.network)},
-        "training": dataclasses.asdict(state.training),
+        "model": {"name": network.model["name"], **model_settings(state.model)},
+        "training": dataclasses.asdict(network.training),
         "layout": dataclasses.asdict(state.layout),
-        **{name: getattr(state, name) for name in (*_PLAIN, *_OPTIONAL)},
+        "rate": state.rate,
+        "gestures": state.gestures,
+        "names": state.windowing.titles([]),
+        **{name: getattr(state.windowing, name) for name in _WINDOWING},
+        **{name: getattr(network, name) for name in _NETWORK},
+        "thresholds": dataclasses.asdict(state.thresholds),
     }
     tree = {name: getattr(state, name)._asdict() for name in _ARRAY_GROUPS}
-    tree |= {name: getattr(state, name) for name in ("variables", "mix", *_OPTIONAL_ARRAYS)}
-    if state.guards:
-        tree["guards"] = state.guards._asdict() | {"model": state.guards.model._asdict()}
+    tree |= {name: getattr(network, name) for name in _NETWORK_ARRAYS}
+    tree |= {"to_training": state.to_training, "limits": state.limits}
+    fallback, familiar, patterns = state.guards
+    if isinstance(fallback, LinearModel):
+        tree["guards"] = {
+            "model": fallback.gaussians._asdict(),
+            "temperature": fallback.temperature,
+        }
+        tree["guards"] |= {"familiar": familiar, "patterns": patterns}
     arrays = {k: v for k, v in traverse_util.flatten_dict(tree, sep="/").items() if v is not None}
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
     partial.mkdir(parents=True)
@@ -87,18 +109,7 @@ def load(path: Path) -> DecoderState:
             raise InputError(f"{path} has decoder format {version}, from a newer capsjax; upgrade.")
         with (path / _ARRAYS).open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = traverse_util.unflatten_dict(dict(archive), sep="/")
-        state = DecoderState(
-            model={name: as_tuples(value) for name, value in settings["model"].items()},
-            training=Training(**settings["training"]),
-            layout=Layout.from_json(settings["layout"]),
-            variables=arrays["variables"],
-            mix=arrays["mix"],
-            guards=_guards(**arrays["guards"]) if "guards" in arrays else None,
-            **{name: arrays.get(name) for name in _OPTIONAL_ARRAYS},
-            **{name: as_tuples(settings[name]) for name in _OPTIONAL if name in settings},
-            **{name: as_tuples(settings[name]) for name in _PLAIN},
-            **{name: kind(**arrays[name]) for name, kind in _ARRAY_GROUPS.items()},
-        )
+        state = _state(*(_migrated(settings, arrays) if version < 3 else (settings, arrays)))
         _check_agreement(state)
     except InputError:
         raise
@@ -107,27 +118,187 @@ def load(path: Path) -> DecoderState:
     return state
 
 
-def _guards(
-    model: dict[str, np.ndarray], temperature: float, familiar: float, patterns: np.ndarray
-) -> Guards:
-    return Guards(LinearModel(**model), float(temperature), float(familiar), patterns)
+def _state(stored: dict[str, Any], arrays: dict[str, Any]) -> DecoderState:
+    model, thresholds, settings = (
+        {name: as_tuples(value) for name, value in part.items()}
+        for part in (stored["model"], stored["thresholds"], stored)
+    )
+    if len(settings["gestures"]) != len(settings["names"]):
+        raise ValueError("its list of gestures does not fit its names")
+    state = DecoderState(
+        rate=settings["rate"],
+        layout=Layout.from_json(stored["layout"]),
+        windowing=Windowing(
+            classes=settings["gestures"],
+            names=dict(zip(settings["gestures"], settings["names"], strict=True)),
+            **{name: settings[name] for name in _WINDOWING},
+        ),
+        # Each by its name, so that today's default never stands in for one that is missing.
+        thresholds=Thresholds(
+            *(thresholds[field.name] for field in dataclasses.fields(Thresholds))
+        ),
+        network=Network(
+            model,
+            Training(**stored["training"]),
+            **{name: settings[name] for name in _NETWORK},
+            **{name: arrays[name] for name in _NETWORK_ARRAYS if name in arrays},
+        ),
+        to_training=arrays["to_training"],
+        limits=arrays.get("limits"),
+        **{name: kind(**arrays[name]) for name, kind in _ARRAY_GROUPS.items()},
+    )
+    if not (guards := arrays.get("guards")):
+        return dataclasses.replace(state, guards=Guards(_RefittedLDA(state)))
+    gaussians, temperature = Gaussians(**guards["model"]), float(guards["temperature"])
+    fallback = LinearModel(gaussians, state.rate, state.thresholds, temperature)
+    familiar = float(guards["familiar"]) if "familiar" in guards else None
+    return dataclasses.replace(state, guards=Guards(fallback, familiar, guards.get("patterns")))
 
 
 def _check_agreement(state: DecoderState) -> None:
-    shape = (state.window, state.layout.channels)
-    if state.memory.windows.shape[1:] != shape or state.hop < 1 or not state.rate > 0:
+    channels, (fallback, _, patterns) = state.layout.channels, state.guards
+    shape, mixes = (state.window, channels), (state.to_training, state.network.to_template)
+    if state.memory.windows.shape[1:] != shape or state.windowing.hop < 1 or not state.rate > 0:
         raise ValueError("its settings do not fit its arrays")
-    if state.alignment is not None and state.alignment.shape != state.mix.shape:
-        raise ValueError("its alignment does not fit its channels")
-    if state.guards and (
-        state.guards.patterns.shape[-1] != shape[1]
-        or len(state.guards.model.present) != len(state.gestures)
+    if any(mix is not None and mix.shape != (channels, channels) for mix in mixes):
+        raise ValueError("its mix of channels does not fit its layout")
+    if (patterns is not None and patterns.shape[-1] != channels) or (
+        isinstance(fallback, LinearModel) and len(fallback.gaussians.present) != len(state.gestures)
     ):
         raise ValueError("its list of gestures or channels does not fit its arrays")
-    initialised = jax.eval_shape(state.network.init, jax.random.key(0), state.memory.windows[:1])
+    for name, value in dataclasses.asdict(state.thresholds).items():
+        is_finite = np.asarray(value).dtype.kind in "if" and np.isfinite(value).all()
+        if not is_finite or np.ndim(value) != np.ndim(getattr(Thresholds, name)):
+            raise ValueError(f"its threshold {name} is {value}")
+    initialised = jax.eval_shape(state.model.init, jax.random.key(0), state.memory.windows[:1])
     expected, stored = (
         {path: leaf.shape for path, leaf in traverse_util.flatten_dict(tree).items()}
-        for tree in (initialised, state.variables)
+        for tree in (initialised, state.network.variables)
     )
-    if expected != stored or len(state.names) != len(state.gestures):
+    if expected != stored:
         raise ValueError("its model does not fit its weights")
+
+
+def _migrated(settings: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict, dict]:
+    """Returns the contents of a folder of format 1 or 2 as format 3 has them."""
+    lacking = {"pretrained": False, "layer_rates": (), "band_hz": (), "any_effort": False}
+    arrays = arrays | {"to_training": arrays["mix"], "to_template": arrays.get("alignment")}
+    if "guards" in arrays and arrays["levels"].get("envelope"):  # stored, but never used
+        arrays["guards"] = {name: arrays["guards"][name] for name in ("model", "temperature")}
+    return lacking | settings | {"thresholds": _RELEASED_THRESHOLDS}, arrays
+
+
+class _RefittedLDA:
+    """The fallback of format 1: an LDA on the remembered windows, as live electrodes see them."""
+
+    def __init__(self, state: DecoderState) -> None:
+        self._state = state
+        self._model = CovarianceLDA(
+            len(state.gestures),
+            state.rate,
+            shrinkage=0.5,
+            band_edges=(0.03, 0.2, 0.45, 1.0),
+            group_channels=16,
+            phase=True,
+            gain_drift=0.6,
+        )
+
+    def __call__(self, windows: Any, dead: np.ndarray) -> tuple[Any, float]:
+        fitted, temperature = _refitted(self._state, self._model, tuple(dead))
+        features = self._model.encode(fitted["encoder"], windows * ~dead)
+        return -self._model.logits(fitted, features), temperature
+
+
+@functools.lru_cache(8)
+def _refitted(
+    state: DecoderState, model: CovarianceLDA, dead: tuple[bool, ...]
+) -> tuple[Any, float]:
+    windows, labels, repetitions = state.memory_as_worn
+    live = Memory(windows * ~np.array(dead), labels, repetitions).as_windows()
+    variables, encoded = encoding.fit_statistics(model, state.window, live)
+    fitted, held = variables[FITTED]["statistics"], rows_to_hold_out(labels, repetitions)
+    features = np.reshape(encoded.signal, (len(labels), *fitted["centre"].shape))
+    trial = model.fit_readout(features[~held], labels[~held])
+    return fitted, fit_temperature(model.logits(trial, features[held]), labels[held])
+
+
+# What steered formats 1 and 2. These stay as they are when a default in `Thresholds` is changed.
+_RELEASED_THRESHOLDS = {
+    "missing_share": 0.1,
+    "rail_share": 0.4,
+    "flat_share": 0.5,
+    "least_flat_samples": 30,
+    "level_percentiles": (2, 90),
+    "silent_ratio": 0.25,
+    "loud_ratio": 2.0,
+    "lasting_share": 0.25,
+    "prominence_limits": (6.0, 6.0, 12.0, 12.0, 12.0, 12.0, 4.0),
+    "wide_limit_ratio": 2.0,
+    "sway_hz": 7.0,
+    "wander": 0.01,
+    "neighbours_hz": 25.0,
+    "patterns": 200,
+    "stronger_efforts": (2.5, 6.0),
+    "background_percentile": 10,
+    "background_ratio": 3.0,
+    "least_excess": 1.0,
+    "most_shared": 0.15,
+    "chance_shared": 10.0,
+    "most_cost_above": 1.5,
+    "most_cost_below": 9.0,
+    "channels_per_outlier": 8,
+    "misfit_weight": 5.0,
+    "sure_after": 5,
+    "recovery_ratio": 2.0,
+    "swing_percentiles": (10, 90),
+    "least_swing_ratio": 2.0,
+    "steady_swing_share": 0.5,
+    "always_loud_ratio": 4.0,
+    "most_always_shared": 0.12,
+    "band_edges": (0.03, 0.2, 0.45, 1.0),
+    "group_channels": 16,
+    "shrunk_samples": 2.5,
+    "power_floor": 0.003,
+    "linear_shrinkage": 0.5,
+    "linear_rank": 64,
+    "sharpening": 0.4,
+    "steepness": 5,
+    "least_trust": 0.001,
+    "remembered_windows": 1500,
+    "most_effort_gain": 2.5,
+    "rest_ratio": 3.0,
+    "tuning_share": 0.5,
+    "least_seconds": 5.0,
+    "least_active_seconds": 3.0,
+    "most_bad_share": 0.5,
+    "least_gesture_share": 0.6,
+    "least_gain": 0.5,
+    "least_gain_if_turned": 0.15,
+    "least_move": 1.75,
+    "most_lacking": 0.2,
+    "diagonal_shrinkage": 0.03,
+    "diagonal_ridge": 0.0001,
+    "steps_per_electrode": 4,
+    "alignment_rounds": 3,
+    "refinements": 30,
+    "least_windows": 5,
+    "template_windows": 40,
+    "least_cosine": 0.3,
+    "chance_agreement": 0.02,
+    "most_misfit": 0.99,
+    "kept_rest": 12,
+    "space_shrinkage": 0.5,
+    "repetition_weight": 2.0,
+    "cut_penalty": 6.0,
+    "shortest_hold": 4,
+    "longest_hold": 40,
+    "least_gesture_windows": 10,
+    "brief_share": 0.6,
+    "brief_discount": 0.2,
+    "least_cluster_share": 0.35,
+    "least_separation": 0.15,
+    "contraction": 0.8,
+    "warp_weight": 3.0,
+    "move_ridge": 0.1,
+    "new_weight": 2,
+}

@@ -1,25 +1,27 @@
-"""Decisions as the samples arrive. `predict` is a stream that is given a whole recording."""
+"""Decisions as the samples arrive. `predict` is a stream that decides in batches."""
 
 import collections
 import functools
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from capsjax.data.segment import Label
+from capsjax.decoder import decision
+from capsjax.decoder.batches import in_batches
 from capsjax.decoder.faults import FAULTS, fill_gaps, find_faults
 from capsjax.decoder.guards.noisy_channels import NoiseDetector
-from capsjax.decoder.scoring import Scorer
 from capsjax.decoder.state import DecoderState
 from capsjax.errors import InputError, listing
 from capsjax.signal.filters import BandPass
-from capsjax.signal.interference import lasting_hum, sources, without_interference
+from capsjax.signal.interference import lasting_hum
 
 _HUM_WINDOWS = 40  # that a report of hum rests on
+_MOST_VALUES = 2**20  # in the windows that are prepared at once
 _MOST_DEVIATIONS = 1e12  # the square of a sample beyond this would overflow
 
 log = logging.getLogger(__name__)
@@ -51,29 +53,36 @@ class Stream:
 
     Args:
         state: The decoder's weights, preprocessing and settings.
-        scorer: The decoder's compiled function from a window to probabilities.
         vote: Each decision is the majority of this many latest windows.
         reject: The confidence, from 0 to 1, below which a decision's gesture is None.
+        batched: Whether to decide many windows at once, which is quicker but may compile. Without
+            it the stream compiles now, so that its first window is as quick as the rest.
     """
 
-    def __init__(self, state: DecoderState, scorer: Scorer, vote: int, reject: float) -> None:
+    def __init__(
+        self, state: DecoderState, vote: int, reject: float, batched: bool = False
+    ) -> None:
         if vote < 1:
             raise InputError(f"The vote must be over 1 or more decisions, not {vote}.")
         if not 0 <= reject <= 1:
             raise InputError(f"The confidence to reject below must be from 0 to 1, not {reject}.")
-        self._state, self._scorer, self._reject = state, scorer, reject
+        self._state, self._reject, channels = state, reject, state.layout.channels
+        self._at_once = max(_MOST_VALUES // (state.window * channels), 1) if batched else 1
         self._recent: collections.deque[np.ndarray] = collections.deque(maxlen=vote)
         # Faults show in the samples as they came, so those are kept beside the filtered ones.
-        self._buffers = np.empty((2, 0, state.layout.channels), np.float32)
-        self._band_pass = BandPass(state.rate, *state.band_hz) if state.band_hz else None
-        guards = None if state.levels.envelope else state.guards
-        self._noise = NoiseDetector(guards.patterns) if guards else None
-        if state.limits is not None:
-            sources(state.window, state.rate)  # cached now, so that the first decision is quick
+        self._buffers = np.empty((2, 0, channels), np.float32)
+        band, patterns = state.windowing.band_hz, state.guards.patterns
+        self._band_pass = BandPass(state.rate, *band) if band else None
+        self._noise = None if patterns is None else NoiseDetector(patterns, state.thresholds)
         self._prominences: list[np.ndarray] | None = []
         self._samples_seen = 0
         self._next_end = state.window
-        self._reported = np.zeros(state.layout.channels, bool)
+        self._reported = np.zeros(channels, bool)
+        if not batched:
+            silence = np.zeros((1, state.window, channels), np.float32)
+            decision.probabilities(
+                state, decision.prepared(state, silence, True)[0], self._reported
+            )
 
     def push(self, samples: ArrayLike) -> list[Decision]:
         """Adds samples to the stream, and decodes the windows that they complete.
@@ -85,54 +94,59 @@ class Stream:
             The new decisions, in order, which may be none. They do not depend on how the signal
             was cut into chunks.
         """
-        window = self._state.window
+        window, hop = self._state.window, self._state.windowing.hop
         chunk = as_signal(samples, self._state.layout.channels)
         filtered = self._band_pass(chunk) if self._band_pass else chunk
         signals = np.concatenate([self._buffers, [chunk, filtered]], axis=1)
-        length = signals.shape[1]
         self._samples_seen += len(chunk)
-        decisions = []
-        while self._next_end <= self._samples_seen:
-            end = length - (self._samples_seen - self._next_end)
-            decisions.append(self._decide(*signals[:, end - window : end]))
-            self._next_end += self._state.hop
-        self._buffers = signals[:, max(length - window + 1, 0) :].copy()
+        first = self._samples_seen - signals.shape[1]  # the number of the first of these samples
+        decisions: list[Decision] = []
+        while ends := range(self._next_end, self._samples_seen + 1, hop)[: self._at_once]:
+            windows = np.stack([signals[:, end - first - window : end - first] for end in ends], 1)
+            decisions += self._decide(ends, *windows)
+            self._next_end = ends[-1] + hop
+        self._buffers = signals[:, max(signals.shape[1] - window + 1, 0) :].copy()
         return decisions
 
-    def _decide(
-        self, raw: Float[np.ndarray, "time channels"], filtered: Float[np.ndarray, "time channels"]
-    ) -> Decision:
+    def _decide(self, ends: range, raw: np.ndarray, filtered: np.ndarray) -> Iterator[Decision]:
         state = self._state
-        time_s = self._next_end / state.rate
-        faults = find_faults(raw, state.levels) * ~state.ignored
-        unusable = faults > 0
-        window = np.where(unusable, np.float32(0), state.z_score(fill_gaps(filtered)))
-        decodable = bool(np.abs(window).max() < _MOST_DEVIATIONS)
-        if decodable and state.limits is not None:
-            window, prominences = without_interference(window, state.rate, state.limits)
-            self._report_hum(prominences * (prominences > state.limits[:, None]), time_s)
-        if decodable and self._noise:
-            suspect, noisy = self._noise(window, unusable | state.ignored)
-            faults[noisy], unusable = FAULTS.index("noisy"), unusable | suspect
-        if bad := tuple(np.flatnonzero(faults).tolist()):
-            self._warn_of_new_faults(faults, time_s)
-        decodable &= not (unusable | state.ignored).all()
-        probabilities = self._scorer(window, unusable) if decodable else None
-        if probabilities is None or not np.isfinite(probabilities).all():
+        with np.errstate(all="ignore"):  # huge samples overflow, and their windows are left out
+            faults = find_faults(raw, state.levels, state.thresholds) * ~state.ignored
+            unusable = faults > 0
+            windows, prominences = decision.prepared(state, fill_gaps(filtered), unusable)
+        windows = np.asarray(windows)
+        sound = np.abs(windows).max(axis=(1, 2)) < _MOST_DEVIATIONS
+        if self._noise and sound.any():
+            suspect, noisy = self._noise(windows[sound], unusable[sound] | state.ignored)
+            faults[sound] = np.where(noisy, FAULTS.index("noisy"), faults[sound])
+            unusable[sound] |= suspect
+        probabilities = _probabilities(state, windows, unusable | ~sound[:, None])
+        for row, end in enumerate(ends):
+            time_s = end / state.rate
+            if prominences is not None and sound[row]:
+                self._report_hum(np.asarray(prominences[row]), time_s)
+            if bad := tuple(faults[row].nonzero()[0].tolist()):
+                self._warn_of_new_faults(faults[row], time_s)
+            yield Decision(time_s, *self._vote(probabilities[row]), bad)
+
+    def _vote(self, probabilities: Float[np.ndarray, "classes"]) -> tuple[Label | None, float]:
+        if not np.isfinite(probabilities).all():
             self._recent.clear()
-            return Decision(time_s, None, 0.0, bad)
+            return None, 0.0
         self._recent.append(probabilities)
         winner, confidence = _majority(self._recent)
-        gesture = state.gestures[winner] if confidence >= self._reject else None
-        return Decision(time_s, gesture, confidence, bad)
+        return self._state.gestures[winner] if confidence >= self._reject else None, confidence
 
-    def _report_hum(self, removed: Float[np.ndarray, "sources channels"], time_s: float) -> None:
+    def _report_hum(
+        self, prominences: Float[np.ndarray, "sources channels"], time_s: float
+    ) -> None:
         """Says once that hum is being removed."""
-        if self._prominences is None:
+        if self._prominences is None or (limits := self._state.limits) is None:
             return
-        self._prominences.append(removed)
+        self._prominences.append(prominences * (prominences > limits[:, None]))
         if len(self._prominences) == _HUM_WINDOWS:
-            if hum := lasting_hum(np.stack(self._prominences)):
+            limit = self._state.thresholds.prominence_limits[0]
+            if hum := lasting_hum(np.stack(self._prominences), limit):
                 log.info("At %.2f s there is %s; removing it.", time_s, hum)
             self._prominences = None if hum else []
 
@@ -143,6 +157,22 @@ class Stream:
             found = listing(f"channel {c + 1} is {FAULTS[faults[c]]}" for c in new)
             outcome = "no decision is possible" if faults.all() else "decoding from the others"
             log.warning("At %.2f s, %s; %s.", time_s, found, outcome)
+
+
+def _probabilities(
+    state: DecoderState,
+    windows: Float[np.ndarray, "windows time channels"],
+    bad: Bool[np.ndarray, "windows channels"],
+) -> Float[np.ndarray, "windows classes"]:
+    """Decides together the windows that have the same bad channels. With all bad, it gives NaN."""
+    alike = collections.defaultdict(list)
+    for row in (~(bad | state.ignored).all(axis=1)).nonzero()[0]:
+        alike[bad[row].tobytes()].append(row)
+    probabilities = np.full((len(windows), len(state.gestures)), np.nan)
+    for rows in alike.values():
+        decide = functools.partial(decision.probabilities, state, bad=bad[rows[0]])
+        probabilities[rows] = in_batches(decide, windows[rows])
+    return probabilities
 
 
 def _majority(recent: Sequence[Float[np.ndarray, "classes"]]) -> tuple[int, float]:

@@ -12,11 +12,12 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from capsjax.errors import InputError
 from capsjax.models.base import FITTED, Classifier
-from capsjax.ops.covariance import band_covariances, diagonal_entries, fit_whitener, tangent_vectors
-from capsjax.ops.discriminant import class_statistics, discriminant
+from capsjax.ops import covariance
+from capsjax.ops.discriminant import class_statistics, discriminant, shrunk
 from capsjax.signal.time_features import hudgins
 
-_TOP_HZ = 500.0  # surface EMG has next to no power above this
+_FLOOR = 3e-3  # of a typical window's power
+_CENTRE_FLOOR = 1e-3
 
 WindowBatch = Float[np.ndarray | Array, "batch time channels"]
 
@@ -68,10 +69,8 @@ class Discriminant(Classifier):
             means, within = class_statistics(centred, labels, self.classes)
             if prior is not None:
                 within = (1 - self.prior_share) * within + self.prior_share * prior[group]
-            covariance_with_drift = within + drift * np.trace(within) / len(within)
-            groups.append(
-                (*discriminant(means, covariance_with_drift, labels, float(self.shrinkage)), within)
-            )
+            expected = shrunk(within, float(self.shrinkage), drift)
+            groups.append((*discriminant(means, expected, labels), within))
         weights, bias, within = map(np.stack, zip(*groups, strict=True))
         fitted = {"centre": centre, "weights": weights, "bias": bias, "within": within}
         fitted["spread"] = np.sqrt(np.einsum("gii->gi", within).mean() + 1e-9)
@@ -89,10 +88,17 @@ class Discriminant(Classifier):
         fitted = self.variable(FITTED, "statistics", self._unfitted, windows).value
         with jax.default_matmul_precision("highest"):  # an accelerator would round to 3 digits
             features = windows if self.encoded else self.encode(fitted["encoder"], windows)
-        centred = features.reshape(len(windows), *fitted["centre"].shape) - fitted["centre"][None]
-        logits = jnp.einsum("bgf,gfk->bk", centred, fitted["weights"], precision="highest")
-        logits = logits / len(fitted["bias"]) + fitted["bias"].mean(axis=0, keepdims=True)
-        return self.decide(centred / fitted["spread"], logits, train)
+        features = features.reshape(len(windows), *fitted["centre"].shape)
+        scaled = (features - fitted["centre"][None]) / fitted["spread"]
+        return self.decide(scaled, self.logits(fitted, features), train)
+
+    @nn.nowrap
+    def logits(self, fitted: dict[str, Any], features: Any) -> Any:
+        """Each class's log-likelihood, averaged over the groups, in NumPy or in JAX."""
+        centred = (features - fitted["centre"][None]).reshape(len(features), -1)
+        with jax.default_matmul_precision("highest"):
+            logits = centred @ fitted["weights"].reshape(-1, self.classes)
+        return logits / len(fitted["bias"]) + fitted["bias"].mean(axis=0, keepdims=True)
 
     def decide(
         self,
@@ -159,7 +165,8 @@ class CovarianceLDA(Discriminant):
     def drift(self, size: int) -> Float[np.ndarray, "size size"]:
         entries = size // self.matrices
         # A channel's gain adds the same amount to its log power in every band.
-        gains = np.tile(np.eye(entries)[diagonal_entries(self.channels_in(entries))], self.matrices)
+        powers = covariance.diagonal_entries(self.channels_in(entries))
+        gains = np.tile(np.eye(entries)[powers], self.matrices)
         return self.gain_drift * gains.T @ gains
 
     @nn.nowrap
@@ -174,14 +181,14 @@ class CovarianceLDA(Discriminant):
 
     @nn.nowrap
     def fit_encoder(self, windows: WindowBatch) -> np.ndarray | Array:
-        return fit_whitener(self._covariances(windows))
+        return covariance.fit_whitener(self._covariances(windows), _CENTRE_FLOOR)
 
     @nn.nowrap
     def encode(
         self, encoder: np.ndarray | Array, windows: WindowBatch
     ) -> Float[np.ndarray | Array, "batch groups size"]:
-        vectors = tangent_vectors(self._covariances(windows), encoder)
-        return vectors.reshape(*vectors.shape[:2], -1)
+        logarithms = covariance.tangent(self._covariances(windows), encoder, _FLOOR)
+        return covariance.upper_triangle(logarithms).reshape(*logarithms.shape[:2], -1)
 
     @nn.nowrap
     def _covariances(
@@ -190,15 +197,10 @@ class CovarianceLDA(Discriminant):
         edges = self.band_edges
         if len(edges) < 2 or min(np.diff(edges)) <= 0 or self.group_channels < 1:
             raise InputError("band_edges needs two or more rising numbers, and group_channels 1+.")
-        xp, channels = windows.__array_namespace__(), windows.shape[-1]
-        count = math.ceil(channels / self.group_channels)
-        size = math.ceil(channels / count)
-        # Equal in size, so they overlap a little where the count does not divide the channels.
-        firsts = np.linspace(0, channels - size, count).round().astype(int)
-        groups = xp.stack([windows[..., first : first + size] for first in firsts], axis=1)
-        top = min(2 * _TOP_HZ / self.rate, 1.0)
-        bands = band_covariances(groups, [float(edge * top) for edge in edges])
-        bands = bands if self.phase else bands.real
-        if self.matrices == 1:
-            return bands
-        return xp.concatenate([bands.sum(axis=2, keepdims=True), bands], axis=2)
+        xp, (samples, channels) = windows.__array_namespace__(), windows.shape[-2:]
+        runs = covariance.channel_groups(channels, self.group_channels)
+        groups = xp.stack([windows[..., run[0] : run[-1] + 1] for run in runs], axis=1)
+        # The fewer samples there are for each channel, the less their covariances are believed.
+        shrinkage = min(runs.shape[1] / samples / 4, 0.5)
+        bands = covariance.band_covariances(groups, self.rate, [*map(float, edges)], shrinkage)
+        return bands if self.phase else bands.real

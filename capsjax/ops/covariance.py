@@ -1,5 +1,7 @@
 """Channel covariances, and the tangent space in which they can be averaged and classified.
 
+A covariance C is whitened by a typical one, and its features are the entries of log(W C Wᴴ).
+
 Each function computes in NumPy if it is given NumPy's arrays, which needs no compiling, and in JAX
 if it is given JAX's.
 """
@@ -9,90 +11,118 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-_FLOOR = 3e-3  # of a typical window's power: the logarithm would magnify the noise below it
+Matrices = Inexact[Any, "*_ c c"]  # NumPy's or JAX's
+
+_TOP_HZ = 500.0  # surface EMG has next to no power above this
+
+
+def channel_groups(channels: int, most: int) -> Int[np.ndarray, "groups c"]:
+    """Equal runs of at most `most` channels, which overlap a little where they must."""
+    count = math.ceil(channels / most)
+    size = math.ceil(channels / count)
+    return np.linspace(0, channels - size, count).round().astype(int)[:, None] + np.arange(size)
 
 
 def band_covariances(
-    windows: Float[np.ndarray | Array, "*batch time channels"], edges: Sequence[float]
-) -> Complex[np.ndarray | Array, "*batch bands channels channels"]:
-    """The cross-spectrum within each band. `edges` are fractions of the Nyquist frequency.
+    windows: Float[np.ndarray | Array, "*batch time c"],
+    rate: float | int,
+    edges: Sequence[float],
+    shrinkage: float,
+) -> Complex[np.ndarray | Array, "*batch bands c c"]:
+    """The cross-spectrum within each band. With several bands, their sum comes first.
 
-    Its real part is the covariance, and its imaginary part says which channel leads which.
+    Its real part is the covariance, and its imaginary part says which channel leads which. The
+    bands are cut from the window's own spectrum, so no filter state outlives a window and nothing
+    later than its last sample is seen.
 
-    The bands are cut from the window's own spectrum, so no filter state outlives a window and
-    nothing later than its last sample is seen.
+    `edges` are fractions of 500 Hz, or of the Nyquist frequency where that is lower.
     """
-    xp, (samples, channels) = _namespace(windows), windows.shape[-2:]
+    xp, samples = windows.__array_namespace__(), windows.shape[-2]
     centred = windows - windows.mean(axis=-2, keepdims=True)
     # With its default norm, NumPy transforms in double precision and takes six times as long.
     spectrum = xp.fft.rfft(centred, axis=-2, norm="forward")
+    edges = [edge * min(2 * _TOP_HZ / rate, 1.0) for edge in edges]
     bins = [samples // 2 + 1 if edge >= 1 else math.ceil(edge * samples / 2) for edge in edges]
-    covariances = []
-    for low, high in itertools.pairwise(bins):
-        band = spectrum[..., low:high, :]
-        covariances.append(band.conj().mT @ band * 2)
-    stacked = xp.stack(covariances, axis=-3)
-    # Shrunk towards the diagonal, the more so the fewer samples there are for each channel.
-    shrinkage = 1 - min(channels / samples / 4, 0.5) * (1 - np.eye(channels, dtype=np.float32))
-    return stacked * xp.broadcast_to(shrinkage, stacked.shape)
+    bands = [spectrum[..., low:high, :] for low, high in itertools.pairwise(bins)]
+    covariances = [band.conj().mT @ band for band in bands]
+    if len(bands) > 1:
+        covariances.insert(0, sum(covariances[1:], covariances[0]))
+    return towards_diagonal(2 * xp.stack(covariances, axis=-3), shrinkage)
+
+
+def towards_diagonal(covariances: Matrices, shrinkage: float) -> Matrices:
+    """Takes the share `shrinkage` away from every entry off the diagonal."""
+    identity = np.eye(covariances.shape[-1], dtype=covariances.real.dtype)
+    return covariances * np.array(1 - shrinkage * (1 - identity), ndmin=covariances.ndim)
 
 
 def fit_whitener(
-    covariances: Inexact[np.ndarray | Array, "batch *sets c c"],
+    covariances: Inexact[np.ndarray | Array, "batch *sets c c"], floor: float
 ) -> Inexact[np.ndarray | Array, "*sets c c"]:
     """Returns W such that W C Wᴴ is near the identity, for the covariances' log-Euclidean mean C.
 
-    A channel without power gets a column of zeros.
+    Channels are first scaled to a median power of 1, so that their units do not matter. A channel
+    without power gets a column of zeros.
     """
-    xp = _namespace(covariances)
+    xp = covariances.__array_namespace__()
     power = xp.median(xp.diagonal(covariances, axis1=-2, axis2=-1).real, axis=0)
     gain = xp.where(power == 0, 0, 1 / xp.sqrt(xp.where(power == 0, 1, power)))
     scaled = covariances * (gain[..., :, None] * gain[..., None, :])[None]
-    mean = _of_eigenvalues(lambda w: xp.log(xp.maximum(w, 0) + 1e-3), scaled).mean(axis=0)
-    return _of_eigenvalues(lambda w: xp.exp(-w / 2), mean) * gain[..., None, :]
+    return whitener_of(logarithm(scaled, floor).mean(axis=0)) * gain[..., None, :]
 
 
-def tangent_vectors(
-    covariances: Inexact[np.ndarray | Array, "batch *sets c c"],
-    whitener: Inexact[np.ndarray | Array, "*sets c c"],
-) -> Float[np.ndarray | Array, "batch *sets entries"]:
-    """The upper triangle of log(W C Wᴴ), weighted so that its length is the matrix's norm.
+def whitener_of(log_centre: Matrices) -> Matrices:
+    """The inverse square root of the covariance whose logarithm is given."""
+    return of_eigenvalues(lambda w: w.__array_namespace__().exp(-w / 2), log_centre)
+
+
+def tangent(covariances: Matrices, whitener: Matrices, floor: float = 0.0) -> Matrices:
+    """log(W C Wᴴ + floor). The floor keeps the logarithm from magnifying faint noise."""
+    return logarithm(whitener @ covariances @ whitener.conj().mT, floor)
+
+
+def upper_triangle(matrices: Matrices) -> Float[np.ndarray | Array, "*batch entries"]:
+    """Hermitian matrices as vectors, weighted so that a vector's length is its matrix's norm.
 
     Of a complex matrix, the imaginary parts above the diagonal follow the real ones.
     """
-    xp = _namespace(covariances, whitener)
-    whitened = whitener[None] @ covariances @ whitener[None].conj().mT
-    logarithm = _of_eigenvalues(lambda w: xp.log(xp.maximum(w, 0) + _FLOOR), whitened)
-    rows, columns = np.triu_indices(whitener.shape[-1])
-    entries = logarithm[..., rows, columns]
-    weights = np.where(rows == columns, 1, math.sqrt(2)).astype(np.float32)
-    entries *= xp.broadcast_to(weights, entries.shape)
+    xp, (rows, columns) = matrices.__array_namespace__(), np.triu_indices(matrices.shape[-1])
+    entries = matrices[..., rows, columns]
+    entries *= np.array(np.where(rows == columns, 1, math.sqrt(2)), np.float32, ndmin=entries.ndim)
     if not xp.iscomplexobj(entries):
         return entries
     return xp.concatenate([entries.real, entries.imag[..., rows != columns]], axis=-1)
 
 
 def diagonal_entries(channels: int) -> Int[np.ndarray, "diagonal"]:
-    """Returns the indices at which a tangent vector holds each channel's log power."""
+    """Returns the indices at which `upper_triangle` puts each channel's log power."""
     return np.flatnonzero(np.equal(*np.triu_indices(channels)))
 
 
-def _of_eigenvalues(
-    function: Callable[[Any], Any], symmetric: Inexact[np.ndarray | Array, "*batch c c"]
-) -> Inexact[np.ndarray | Array, "*batch c c"]:
-    if isinstance(symmetric, np.ndarray):
+def logarithm(matrices: Matrices, floor: float = 0.0) -> Matrices:
+    """log(M + floor), for positive semi-definite matrices M."""
+
+    def matrix_logarithm(matrices: Matrices, floor: float | Array) -> Matrices:
+        xp = matrices.__array_namespace__()
+        return of_eigenvalues(lambda w: xp.log(xp.maximum(w, 0) + floor), matrices)
+
+    if isinstance(matrices, np.ndarray):
+        return matrix_logarithm(matrices, floor)
+    # ONNX has no eigenvalues, so its export finds this call by name and uses a series.
+    return jax.jit(matrix_logarithm)(matrices, floor)
+
+
+def of_eigenvalues(function: Callable[[Any], Any], hermitian: Matrices) -> Matrices:
+    """Applies a function of numbers to matrices, through their eigenvalues."""
+    if isinstance(hermitian, np.ndarray):
         # NumPy would raise an error for the whole batch, where JAX gives NaN for one matrix.
-        finite = np.isfinite(symmetric).all(axis=(-2, -1))[..., None]
-        values, vectors = np.linalg.eigh(np.where(finite[..., None], symmetric, 0))
-        values = np.where(finite, values, np.nan)
+        finite = np.isfinite(hermitian).all(axis=(-2, -1), keepdims=True)
+        values, vectors = np.linalg.eigh(np.where(finite, hermitian, 0))
+        values = np.where(finite[..., 0], values, np.nan)
     else:
-        values, vectors = jnp.linalg.eigh(symmetric)
+        values, vectors = jax.numpy.linalg.eigh(hermitian)
     return (vectors * function(values)[..., None, :]) @ vectors.conj().mT
-
-
-def _namespace(*arrays: np.ndarray | Array) -> Any:
-    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp

@@ -5,10 +5,10 @@ filter this has no start-up transient, and leaves a channel that does not need i
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from capsjax.errors import listing
 
@@ -16,13 +16,7 @@ Basis = Float[np.ndarray, "time _"]  # orthonormal
 
 # Each mains frequency and its odd harmonics. The last is sway.
 SOURCES_HZ = (50, 60, 150, 180, 250, 300, 0)
-# How far above the neighbouring frequencies a source must stand. Chance exceeds each about once
-# in 200 windows or less, and removing what is not there costs next to nothing.
-LIMITS = (6.0, 6.0, 12.0, 12.0, 12.0, 12.0, 4.0)
 
-_SWAY_HZ = 7.0
-_WANDER = 0.01  # of a mains frequency, mostly from the error of a device's clock
-_NEIGHBOURS_HZ = 25.0
 _LEAST_NEIGHBOURS = 4
 
 
@@ -44,30 +38,30 @@ class Sources(NamedTuple):
 
 
 def without_interference(
-    windows: Float[np.ndarray, "*batch time channels"],
-    rate: float | int,
+    windows: Float[np.ndarray | Array, "*batch time channels"],
+    shapes: Sources,
     limits: Float[np.ndarray, "sources"],
-) -> tuple[Float[np.ndarray, "*batch time channels"], Float[np.ndarray, "*batch sources channels"]]:
+) -> tuple[Any, Any]:
     """Removes each source from the channels in which its prominence is above its limit.
 
     Returns:
         The windows, and each source's prominence: its power over that of the neighbouring
-        frequencies. A frequency above half the rate is found at its alias.
+        frequencies. A frequency above half the rate is found at its alias. Both are NumPy's
+        arrays or JAX's, as `windows` is.
     """
-    shapes = sources(windows.shape[-2], rate)
-    power = np.square(shapes.probes @ windows)
+    power = (shapes.probes @ windows) ** 2
     prominences = (shapes.own @ power) / (shapes.around @ power + 1e-30)
-    found = (prominences > limits[:, None]).reshape(-1, *prominences.shape[-2:])
-    cleaned = windows.reshape(-1, *windows.shape[-2:]).astype(power.dtype)
-    for source in np.flatnonzero(found.any(axis=(0, 2))):
-        basis, rows = shapes.removed[source], np.flatnonzero(found[:, source].any(axis=-1))
-        cleaned[rows] -= basis @ ((basis.T @ cleaned[rows]) * found[rows, source, None])
-    return cleaned.reshape(windows.shape), prominences
+    found = prominences > limits[:, None]
+    is_known = isinstance(found, np.ndarray)  # and then most sources can be skipped
+    for source in np.unique(found.nonzero()[-2]) if is_known else range(len(limits)):
+        basis = shapes.removed[source]
+        windows = windows - basis @ ((basis.T @ windows) * found[..., source, None, :])
+    return windows, prominences
 
 
-def lasting_hum(prominences: Float[np.ndarray, "windows sources channels"]) -> str:
+def lasting_hum(prominences: Float[np.ndarray, "windows sources channels"], limit: float) -> str:
     """Names the mains hum that is in most of these windows, and its channels; or returns ""."""
-    humming = np.median(prominences[:, :2], axis=0) > 2 * LIMITS[0]
+    humming = np.median(prominences[:, :2], axis=0) > 2 * limit
     mains = int(humming.sum(axis=1).argmax())
     channels = listing(np.flatnonzero(humming[mains]) + 1) if not humming[mains].all() else ""
     where = f"channel {channels}" if channels else "every channel"
@@ -75,8 +69,14 @@ def lasting_hum(prominences: Float[np.ndarray, "windows sources channels"]) -> s
 
 
 @functools.lru_cache(8)
-def sources(samples: int, rate: float | int) -> Sources:
-    """Returns the shapes for windows of so many samples."""
+def sources(
+    samples: int, rate: float | int, sway_hz: float, wander: float, neighbours_hz: float
+) -> Sources:
+    """Returns the shapes for windows of so many samples.
+
+    Sway reaches up to `sway_hz`, and a mains frequency may be off by the share `wander`. A source
+    is compared with the frequencies within `neighbours_hz` of it.
+    """
 
     def band(low: float, high: float, least: float, *without: Basis) -> Basis:
         """The shapes that sinusoids of this band take, down to `least` of the strongest."""
@@ -87,17 +87,17 @@ def sources(samples: int, rate: float | int) -> Sources:
         return _span(shapes - known @ (known.T @ shapes), 0.5)
 
     offset = np.full((samples, 1), samples**-0.5)
-    swaying = band(0.0, _SWAY_HZ, 1e-2, offset)
+    swaying = band(0.0, sway_hz, 1e-2, offset)
     slow = np.hstack([offset, swaying])
     mains = [float(hz) for hz in SOURCES_HZ[:-1]]
-    lines = [band(hz * (1 - _WANDER), hz * (1 + _WANDER), 2e-2, slow) for hz in mains]
+    lines = [band(hz * (1 - wander), hz * (1 + wander), 2e-2, slow) for hz in mains]
     own = [*(band(hz, hz, 0.1, slow) for hz in mains), swaying]
     around = [
-        band(hz - _NEIGHBOURS_HZ, hz + _NEIGHBOURS_HZ, 0.3, slow, line)
+        band(hz - neighbours_hz, hz + neighbours_hz, 0.3, slow, line)
         for hz, line in zip(mains, lines, strict=True)
     ]
     # Without 50 and 60 Hz, or hum would hide sway.
-    around.append(band(_SWAY_HZ, _SWAY_HZ + 2 * _NEIGHBOURS_HZ, 0.3, slow, *lines[:2]))
+    around.append(band(sway_hz, sway_hz + 2 * neighbours_hz, 0.3, slow, *lines[:2]))
     sizes = np.array([basis.shape[1] for basis in (*own, *around)])
     weights = np.repeat(np.diag(1 / np.maximum(sizes, 1)), sizes, axis=1).astype(np.float32)
     usable = sizes[len(own) :, None] >= _LEAST_NEIGHBOURS

@@ -157,7 +157,7 @@ class Cohort:
         prepare = functools.partial(prepared, self._given_recipe.model, self._given_recipe.window)
         ahead = _ENCODED_AHEAD if self._recipe is not self._given_recipe else 0
         # NumPy computes a discriminant's features on one core, where XLA would use them all.
-        threads = min(len(usable_devices(self._resources)), ahead) if self._is_small else 1
+        threads = min(len(usable_devices(self._resources)), ahead or 1) if self._is_small else 1
         waiting: collections.deque[tuple[Member, Future[Member]]] = collections.deque()
         with ThreadPoolExecutor(threads) as pool:
             for member in members:

@@ -28,7 +28,7 @@ def is_encoded_ahead(model: Classifier) -> bool:
     """Whether the model trains on features that are computed once, in place of windows."""
     if isinstance(model, FeatureNetwork):
         return not model.reads_signal
-    return isinstance(model, Discriminant)
+    return isinstance(model, Discriminant) and not model.encoded  # or the caller has done it
 
 
 def require_whole_movements(model: Classifier | Estimator) -> None:
@@ -43,7 +43,7 @@ def require_whole_movements(model: Classifier | Estimator) -> None:
 def prepared(model: Classifier, window: int, member: Member) -> Member:
     """The member with the model's statistics fitted, and any features in place of its windows."""
     encode: Encode
-    if isinstance(model, Discriminant):
+    if isinstance(model, Discriminant) and not model.encoded:
         variables, train = fit_statistics(model, window, member.train, member.variables)
         encode = functools.partial(_encode, model, variables[FITTED]["statistics"]["encoder"])
     elif isinstance(model, FeatureNetwork):
@@ -84,7 +84,10 @@ def fit_statistics(
     spread = np.linspace(0, train.count - 1, _BATCH).astype(int)
     with np.errstate(all="ignore"):  # a member with NaN is reported as diverged
         encoder = np.asarray(model.fit_encoder(*cut(train, spread, window)))
-    features = map_windows(functools.partial(_encode, model, encoder), window, train)
+    # Rows may repeat a window, to give it more weight.
+    _, firsts, rows = np.unique(train.starts[: train.count], return_index=True, return_inverse=True)
+    encode = functools.partial(_encode, model, encoder)
+    features = map_windows(encode, window, train.take(firsts))[rows]
     prior = np.asarray(start[FITTED]["statistics"]["within"]) if start else None
     readout = model.fit_readout(features, np.asarray(train.labels[: train.count]), prior)
     fitted = {FITTED: {"statistics": {"encoder": encoder, **readout}}}

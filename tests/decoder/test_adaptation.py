@@ -7,10 +7,12 @@ import pytest
 
 from capsjax import InputError
 from capsjax import decoder as api
-from capsjax.decoder.adaptation import matching, polarity
-from capsjax.decoder.adaptation.alignment import Turn, covariances, turn_matrix
+from capsjax.decoder.adaptation import alignment, matching, polarity
+from capsjax.decoder.adaptation.alignment import Known, Turn, covariances, turn_matrix
+from capsjax.decoder.thresholds import Thresholds
 from tests.helpers.armband import MUSCLES, RATE, accuracy, record
 
+DEFAULTS = Thresholds()
 # Simulated: five muscles round a ring. On the later day each grip recruits some of the next one's.
 GRIPS = ["rest", "a", "b", "c", "d", "e"]
 REACH = np.exp(2 * (np.cos((np.arange(8) - np.array([[0, 1, 3, 4.5, 6.5]]).T) * np.pi / 4) - 1))
@@ -133,14 +135,25 @@ def test_reversed_leads_are_found_on_a_turned_armband(decoder, flipped, named, t
     assert accuracy(adapted, lambda x: x * signs(*flipped), **moved) > 0.95
 
 
+@pytest.mark.parametrize("turn", [Turn(), Turn(-1.5), Turn(3, mirrored=True)])
+def test_the_shorter_search_of_many_channels_finds_what_the_full_one_does(
+    decoder, turn, monkeypatch
+):
+    signals = [record(g, 4, **moved_by(turn)) * signs(4) for g in MUSCLES]
+    _, full = decoder.adapt(*signals)
+    monkeypatch.setattr(alignment, "_MOST_SEARCHED", 0)
+    assert decoder.adapt(*signals)[1] == full and full.reversed_channels == (4,)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_uncorrelated_channels_are_never_called_reversed(seed):
     random, labels = np.random.default_rng(seed), np.repeat(np.arange(3), 20)
     gains = random.uniform(1, 5, (3, 1, 8))[labels]
     known, new = (
-        covariances(random.normal(size=(60, 40, 8)) * gains, np.zeros(8, bool)) for _ in range(2)
+        covariances(random.normal(size=(60, 40, 8)) * gains, np.zeros(8, bool), DEFAULTS)
+        for _ in range(2)
     )
-    assert (polarity.find_signs(known, labels, new, [range(8)]) == 1).all()
+    assert (polarity.find_signs(Known(known, labels), new, [range(8)], DEFAULTS) == 1).all()
 
 
 @pytest.mark.parametrize("flipped", [(), (2,), (0, 5, 6)])
@@ -152,7 +165,9 @@ def test_a_new_persons_leads_are_checked_against_a_whitened_template(flipped):
     whitener, labels = vectors / np.sqrt(values) @ vectors.T, np.arange(len(GRIPS))
     person = np.roll(means(LATER_DAY), 3, axis=(1, 2)) * np.outer(*[signs(*flipped)] * 2)
     template = whitener @ means(FIRST_DAY) @ whitener
-    found = polarity.signs_against_template(template, labels, person, labels, [range(8)])
+    found = polarity.signs_against_template(
+        Known(template, labels), person, labels, [range(8)], DEFAULTS
+    )
     np.testing.assert_array_equal(found, signs(*flipped))
 
 
@@ -206,7 +221,7 @@ def test_holds_are_the_best_of_all_partitions():
         return sum(len(run) * run.var(axis=0).sum() + 6 * noise for run in runs)
 
     every = (np.cumsum([0, *cuts]) for cuts in itertools.product((0, 1), repeat=11))
-    np.testing.assert_array_equal(matching.find_holds(points), min(every, key=cost))
+    np.testing.assert_array_equal(matching.find_holds(points, DEFAULTS), min(every, key=cost))
 
 
 def test_matching_labels_a_hold_that_lies_nearer_to_another_gesture():
@@ -214,7 +229,7 @@ def test_matching_labels_a_hold_that_lies_nearer_to_another_gesture():
     labels = np.repeat([2, 0, 3, 1], 15)
     points = means[labels] + [3, 0, 0] + 0.3 * np.random.default_rng(0).normal(size=(60, 3))
     points[29:31] = 20  # a jolt between two holds
-    found = matching.label_windows(points, means)
+    found = matching.label_windows(points, means, DEFAULTS)
     assert np.linalg.norm(points[20] - means, axis=1).argmin() == 1
     labels[29:31] = matching.UNSURE
     np.testing.assert_array_equal(found, labels)

@@ -9,10 +9,12 @@ import scipy.signal
 from capsjax import decoder as api
 from capsjax.decoder.faults import bad_channels
 from capsjax.decoder.guards import linear_model
+from capsjax.decoder.thresholds import Thresholds
 from capsjax.signal.filters import BandPass
-from capsjax.signal.interference import LIMITS, SOURCES_HZ, without_interference
-from tests.helpers.armband import MUSCLES, RATE, accuracy, record
+from capsjax.signal.interference import SOURCES_HZ, sources, without_interference
+from tests.helpers.armband import MUSCLES, RATE, accuracy, record, to_rounding
 
+DEFAULTS = Thresholds()
 SIGNALS = [record(gesture, repetition) for gesture in MUSCLES for repetition in range(3)]
 GESTURES = np.repeat(list(MUSCLES), 3)
 
@@ -42,7 +44,8 @@ def test_a_sine_is_removed_at_any_rate_and_other_channels_are_left_alone(rate, h
     clean = np.random.default_rng(0).normal(size=(50, samples, 2)).astype("f")
     spoilt = clean.copy()
     spoilt[..., 0] += 20 * np.cos(2 * np.pi * hz * np.arange(samples) / rate + 0.3)
-    result, prominences = without_interference(spoilt, rate, np.array(LIMITS))
+    shapes = sources(samples, rate, DEFAULTS.sway_hz, DEFAULTS.wander, DEFAULTS.neighbours_hz)
+    result, prominences = without_interference(spoilt, shapes, np.array(DEFAULTS.prominence_limits))
     assert np.mean((result - clean)[..., 0] ** 2) < 0.5  # of the 200 that were added
     assert np.mean((result == clean)[..., 1].all(axis=1)) > 0.8
     assert abs(SOURCES_HZ[np.median(prominences[..., 0], axis=0).argmax()] - hz) <= 3
@@ -89,7 +92,7 @@ def test_a_noisy_electrode_is_named_decoded_around_and_forgiven(decoder, caplog)
     assert {d.bad_channels for d in decisions[10:35]} == {(4,)}
     assert {d.bad_channels for d in decisions[45:]} == {()}
     stream = decoder.stream()
-    assert [d for sample in signal for d in stream.push(sample)] == decisions
+    assert [d for sample in signal for d in stream.push(sample)] == to_rounding(decisions)
 
 
 def test_noise_throughout_a_recording_is_found_without_a_decoder():
@@ -136,8 +139,8 @@ def test_leaving_channels_out_of_the_linear_model_is_like_fitting_it_without_the
     test, dead = record("point", 7).reshape(-1, 40, 8), np.isin(range(8), [2, 3])
 
     def distances(train, test, dead):
-        model = linear_model.fit(*linear_model.encode(train, RATE), labels, 4)
-        return linear_model.Distances(model, RATE, len(dead))(test, dead)
+        model = linear_model.fit(*linear_model.encode(train, RATE, DEFAULTS), labels, 4, DEFAULTS)
+        return linear_model.LinearModel(model, RATE, DEFAULTS)(test, dead)[0]
 
     projected = distances(windows, test, dead)
     refitted = distances(windows[..., ~dead], test[..., ~dead], dead[~dead])
@@ -146,12 +149,14 @@ def test_leaving_channels_out_of_the_linear_model_is_like_fitting_it_without_the
 
 def test_the_linear_models_distances_are_mahalanobis_distances():
     windows, labels = np.concatenate(SIGNALS).reshape(-1, 40, 8), np.repeat(range(4), 30)
-    centre, features = linear_model.encode(windows, RATE)
-    model = linear_model.fit(centre, features, labels, 4)
-    factors, errors = model.factors.reshape(64, -1), features[0, 5] - model.means[0]
+    centre, features = linear_model.encode(windows, RATE, DEFAULTS)
+    model = linear_model.fit(centre, features, labels, 4, DEFAULTS)
+    factors, errors = model.factors.reshape(64, -1), features[0, 5] - model.means[0].reshape(4, -1)
     covariance = factors.T @ factors + model.residual * np.eye(factors.shape[1])
-    expected = [e @ scipy.linalg.solve(covariance, e) for e in errors.reshape(4, -1)]
-    distances = linear_model.Distances(model, RATE, 8)(windows[5], np.zeros(8, bool))
+    expected = [e @ scipy.linalg.solve(covariance, e) for e in errors]
+    (distances,), _ = linear_model.LinearModel(model, RATE, DEFAULTS)(
+        windows[5:6], np.zeros(8, bool)
+    )
     np.testing.assert_allclose(distances, expected, rtol=1e-3)
 
 

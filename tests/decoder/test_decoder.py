@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import itertools
 import json
@@ -12,10 +13,11 @@ from capsjax import InputError
 from capsjax import decoder as api
 from capsjax.cli import main
 from capsjax.data import Layout, Segment
-from capsjax.decoder.confidence import fit_temperature, probabilities
+from capsjax.decoder import fitting, streaming
+from capsjax.decoder.confidence import fit_temperature, softmax
 from capsjax.decoder.folds import held_out_folds
 from capsjax.decoder.held_out import held_out_report
-from tests.helpers.armband import MUSCLES, RATE, accuracy, record
+from tests.helpers.armband import MUSCLES, RATE, accuracy, record, to_rounding
 
 PATTERN = "{gesture}_{repetition}.csv"
 
@@ -51,15 +53,28 @@ def test_a_decoder_decodes_and_survives_saving(decoder, tmp_path):
     assert [d.time_s for d in decisions] == pytest.approx(np.arange(0.2, 2.01, 0.05))
 
 
+@pytest.mark.parametrize("band_hz", [(), (20.0, 80.0)])
 @pytest.mark.parametrize("seed", range(3))
-def test_any_chunks_give_predicts_decisions_and_none_looks_ahead(decoder, seed):
-    signal = np.concatenate([record(gesture, seed, 0.5) for gesture in MUSCLES])
-    signal[100:220, 3] = np.nan
-    cuts = np.sort(np.random.default_rng(seed).integers(0, len(signal), 10**seed))
-    stream = decoder.stream(vote=3, reject=0.6)
+def test_any_chunks_give_predicts_decisions_and_none_looks_ahead(
+    decoder, seed, band_hz, monkeypatch
+):
+    monkeypatch.setattr(streaming, "_MOST_VALUES", 50 * 40 * 8)  # several blocks of windows
+    windowing = dataclasses.replace(decoder._state.windowing, band_hz=band_hz)
+    decoder = api.Decoder(dataclasses.replace(decoder._state, windowing=windowing))
+    signal = np.concatenate([record(gesture, seed) for gesture in MUSCLES])
+    random = np.random.default_rng(seed)
+    signal[:350, 4] += 12 * random.normal(size=350)
+    signal[500:620, 3], signal[560:700, 0], signal[900:960] = np.nan, 0, 0
+    signal[1100:1300, 5] += 20 * np.sin(np.arange(200) * np.pi / 2)
+    signal[1400, 2], signal[1500, 6] = np.inf, 1e30
+    cuts = np.sort(random.integers(0, len(signal), 30**seed))
+    stream, how = decoder.stream(vote=3, reject=0.6), {"vote": 3, "reject": 0.6}
     streamed = [d for chunk in np.split(signal, cuts) for d in stream.push(chunk)]
-    assert streamed == decoder.predict(signal, vote=3, reject=0.6)
-    assert streamed[:12] == decoder.predict(signal[:150], vote=3, reject=0.6)
+    assert {d.bad_channels for d in streamed} >= {(), (4,), (3,), (0, 3), tuple(range(8))}
+    assert any(d.gesture is None and d.confidence for d in streamed)
+    assert streamed == decoder.stream(**how).push(signal)
+    assert streamed == to_rounding(decoder.predict(signal, **how))
+    assert streamed[:12] == to_rounding(decoder.predict(signal[:150], **how))
 
 
 def test_voting_delays_a_change_and_rejection_withholds_doubt(decoder):
@@ -113,12 +128,34 @@ def test_held_out_accuracy_is_chance_on_meaningless_labels():
     assert np.mean([d.confidence for d in decoder.predict(record("rest", 99))]) < 0.5
 
 
+@pytest.mark.parametrize("any_effort", [False, True])
+def test_a_folds_model_owes_nothing_to_the_windows_that_it_is_tested_on(any_effort, monkeypatch):
+    signals = [record(gesture, repetition) for repetition in range(3) for gesture in MUSCLES]
+    state = api.fit(signals, [*MUSCLES] * 3, RATE, model="lda_cov", any_effort=any_effort)._state
+    held = [state.memory.repetitions == fold for fold in range(3)]
+    # In place of its scores, each fold gives its model's statistics.
+    monkeypatch.setattr(fitting, "scores_of", lambda trial, _: trial.network.variables["fitted"])
+
+    def weights(memory):
+        models = fitting._cross_validated(state, memory, held, seed=0)[1]
+        return [model["statistics"]["weights"] for model in models]
+
+    before = weights(state.memory)
+    for fold, rows in enumerate(held):
+        windows = np.where(
+            rows[:, None, None], state.memory.windows[..., ::-1], state.memory.windows
+        )
+        after = weights(state.memory._replace(windows=windows))
+        unchanged = [np.array_equal(*pair) for pair in zip(before, after, strict=True)]
+        assert unchanged == [other == fold for other in range(3)]
+
+
 def test_the_temperature_undoes_overconfidence():
     random = np.random.default_rng(0)
     logits = 2 * random.normal(size=(5000, 4))
     labels = (logits + random.gumbel(size=logits.shape)).argmax(axis=1)
     assert fit_temperature(7 * logits, labels) == pytest.approx(7, rel=0.1)
-    np.testing.assert_allclose(probabilities(np.log([1.0, 9.0]), 2.0), [0.25, 0.75])
+    np.testing.assert_allclose(softmax(np.log([1.0, 9.0]), 2.0), [0.25, 0.75])
 
 
 @pytest.mark.parametrize(
@@ -127,7 +164,8 @@ def test_the_temperature_undoes_overconfidence():
         (lambda path: (path / "decoder.json").unlink(), "not a decoder"),
         (lambda path: (path / "arrays.npz").write_bytes(b"PK\3\4cut"), "damaged"),
         (lambda path: np.savez(path / "arrays.npz", mix=np.array([{}])), "damaged"),
-        ({"format_version": 3}, "newer capsjax"),
+        ({"format_version": 4}, "newer capsjax"),
+        ({"thresholds": {}}, "damaged"),
         ({"gestures": ["a"]}, "does not fit"),
     ],
 )

@@ -20,22 +20,20 @@ from capsjax import InputError
 from capsjax import decoder as api
 from capsjax.cli import main
 from capsjax.data import Layout, Segment
-from capsjax.decoder import fitting
-from capsjax.decoder.faults import fill_gaps
+from capsjax.decoder import decision, fitting
 from capsjax.decoder.guards.derivation import guarded
-from capsjax.decoder.guards.linear_model import FLOOR
-from capsjax.decoder.onnx.covariances import whitened_logarithm
-from capsjax.decoder.scoring import Scorer
+from capsjax.decoder.onnx.complex_parts import Parts, matrix_logarithm
+from capsjax.decoder.state import Guards, Network
+from capsjax.decoder.thresholds import Thresholds
 from capsjax.models import MODELS, Classifier
 from capsjax.signal import FEATURES
-from capsjax.signal.interference import LIMITS
 from capsjax.training import encoding
 from capsjax.windowing import Windowing
 from tests.helpers import ROOT
 from tests.helpers.armband import MUSCLES, RATE, record
 from tests.helpers.models import SMALL
 
-WINDOW, HOP = 40, 10
+WINDOW, HOP, FLOOR = 40, 10, 3e-3
 RING = {"wrap": True, "rings": 2, "envelope_ms": 20.0, "residual": True, "time_mean": True}
 TURN = np.roll(0.7 * np.eye(8) + 0.3 * np.eye(8)[::-1], 1, axis=0).astype("f")
 
@@ -46,8 +44,9 @@ def state_of(name, change=lambda signal: signal, **settings):
     layout = Layout.ring(signals[0][0].shape[1])
     segments = [Segment(signal, RATE, 1, "", g, seed, layout) for signal, g, seed in signals]
     windowing = Windowing(WINDOW, HOP, tuple(MUSCLES), rectify=False)
-    state = fitting.without_weights(segments, {"name": name, **settings}, api.Training(), windowing)
-    shapes = jax.eval_shape(state.network.init, jax.random.key(0), state.memory.windows[:1])
+    network = Network({"name": name, **settings}, api.Training())
+    state = fitting.new_state(segments, network, windowing, Thresholds())
+    shapes = jax.eval_shape(state.model.init, jax.random.key(0), state.memory.windows[:1])
     random = np.random.default_rng(0)
 
     def drawn(path, leaf):
@@ -57,8 +56,8 @@ def state_of(name, change=lambda signal: signal, **settings):
 
     variables = jax.tree.map_with_path(drawn, shapes)
     if name in api.api.FITTABLE:
-        variables |= encoding.fit_statistics(state.network, WINDOW, state.memory.as_windows())[0]
-    return dataclasses.replace(state, variables=variables)
+        variables |= encoding.fit_statistics(state.model, WINDOW, state.memory.as_windows())[0]
+    return state.with_network(variables=variables)
 
 
 def windows_of(change=lambda signal: signal):
@@ -79,8 +78,7 @@ def run(session, windows):
 
 
 def assert_agrees(state, windows, folder, tolerance=1e-3):
-    scorer, bad = Scorer(state), np.zeros(windows.shape[-1], bool)
-    expected = np.stack([scorer(state.cleaned(state.z_score(fill_gaps(w))), bad) for w in windows])
+    expected = decision.decide(state, windows, np.zeros(windows.shape[-1], bool))
     assert np.ptp(expected, axis=0).max() > 10 * tolerance  # or any constant would pass
     session = session_of(api.Decoder(state), folder)
     np.testing.assert_allclose(run(session, windows), expected, atol=tolerance)
@@ -89,8 +87,8 @@ def assert_agrees(state, windows, folder, tolerance=1e-3):
 
 @functools.cache
 def linear_state():
-    state = state_of("lda_cov")
-    return guarded(dataclasses.replace(state, limits=np.array(LIMITS), temperature=100.0))
+    state = state_of("lda_cov").with_network(temperature=100.0)
+    return guarded(dataclasses.replace(state, limits=np.array(Thresholds.prominence_limits)))
 
 
 @pytest.mark.parametrize(
@@ -107,16 +105,14 @@ def test_every_model_agrees(name, settings, tmp_path):
     # At this temperature the scores' differences between windows show in the probabilities.
     scores = fitting.scores_of(state, state.z_score(windows))
     temperature = float(np.ptp(scores, axis=1).max()) / 2
-    assert_agrees(dataclasses.replace(state, temperature=temperature), windows, tmp_path, 1e-4)
+    assert_agrees(state.with_network(temperature=temperature), windows, tmp_path, 1e-4)
 
 
 @pytest.mark.parametrize("features", sorted(FEATURES.keys() - {"ls4", "kmrms", "rms"}))  # in SMALL
 def test_every_feature_set_agrees(features, tmp_path):
     state = state_of("fcn", features=features, dense=(16,))
     scores = fitting.scores_of(state, state.memory.windows[:3])
-    assert_agrees(
-        dataclasses.replace(state, temperature=float(np.ptp(scores))), windows_of(), tmp_path
-    )
+    assert_agrees(state.with_network(temperature=float(np.ptp(scores))), windows_of(), tmp_path)
 
 
 def ignoring(state):
@@ -127,16 +123,24 @@ def never_shown(state):
     return guarded(dataclasses.replace(state, memory=state.memory.take(state.memory.labels != 1)))
 
 
+def with_windowing(state, **changes):
+    return dataclasses.replace(state, windowing=dataclasses.replace(state.windowing, **changes))
+
+
 CASES = {
     "as fitted": lambda s: s,
-    "adapted": lambda s: guarded(dataclasses.replace(s, mix=TURN)),
-    "aligned and rectified": lambda s: dataclasses.replace(s, alignment=TURN, rectify=True),
+    "adapted": lambda s: guarded(dataclasses.replace(s, to_training=TURN)),
+    "aligned and rectified": lambda s: with_windowing(
+        s.with_network(to_template=TURN), rectify=True
+    ),
     "a gesture never shown": never_shown,
-    "an envelope": lambda s: dataclasses.replace(s, levels=s.levels._replace(envelope=True)),
+    "an envelope": lambda s: guarded(
+        dataclasses.replace(s, levels=s.levels._replace(envelope=True))
+    ),
     "ignoring": ignoring,
-    "ignoring and adapted": lambda s: ignoring(dataclasses.replace(s, mix=TURN)),
+    "ignoring and adapted": lambda s: ignoring(dataclasses.replace(s, to_training=TURN)),
     "ignoring and adapted, in format 1": lambda s: dataclasses.replace(
-        ignoring(s), mix=TURN, guards=None, limits=None
+        ignoring(s), to_training=TURN, guards=Guards(), limits=None
     ),
 }
 
@@ -144,6 +148,8 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_whole_decision_agrees(case, tmp_path):
     state, windows = CASES[case](linear_state()), windows_of()
+    api.Decoder(state).save(tmp_path / "saved")
+    state = api.load(tmp_path / "saved")._state
     time = np.arange(WINDOW)[:, None] / RATE
     windows[::2, :, :2] += 20 * np.sin(2 * np.pi * 50 * time)
     windows[::3, :, 1:4] += 50 * np.sin(2 * np.pi * 3 * time)
@@ -158,7 +164,7 @@ def test_groups_of_channels_with_a_large_offset_agree(tmp_path):
     def many(signal):
         return 3e4 + np.hstack([signal, signal[::-1], np.roll(signal, 7, axis=0)[:, :3]])
 
-    state = dataclasses.replace(state_of("covcaps", many), temperature=5.0)
+    state = state_of("covcaps", many).with_network(temperature=5.0)
     assert_agrees(guarded(state), windows_of(many), tmp_path)
 
 
@@ -191,12 +197,14 @@ def test_the_logarithm_stays_bounded_beyond_that():
 
 @jax.jit
 def logarithm(matrices):
-    return whitened_logarithm(matrices.real, matrices.imag, np.eye(10, dtype=complex)[None])
+    with jax.numpy_rank_promotion("allow"):
+        return matrix_logarithm(Parts(matrices.real, matrices.imag), FLOOR)
 
 
 def test_the_command_writes_the_contract_and_the_metadata_gives_predicts_decisions(tmp_path):
     layout = dataclasses.replace(Layout.ring(8), names=tuple("abcdefgh"))
-    decoder = api.Decoder(dataclasses.replace(linear_state(), band_hz=(20.0, 450.0), layout=layout))
+    state = dataclasses.replace(linear_state(), layout=layout)
+    decoder = api.Decoder(with_windowing(state, band_hz=(20.0, 450.0)))
     decoder.save(tmp_path / "decoder")
     file = tmp_path / "new/decoder.onnx"
     assert main(["export", str(tmp_path / "decoder"), "--onnx", str(file)]) == 0

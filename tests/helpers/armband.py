@@ -1,6 +1,7 @@
 """A simulated armband of eight electrodes, for the tests of decoders."""
 
 import numpy as np
+import pytest
 
 RATE = 200
 MUSCLES = {"rest": {}, "fist": {0: 6, 1: 3}, "open": {2: 7, 5: 2}, "point": {3: 4, 6: 6}}
@@ -20,3 +21,8 @@ def record(gesture, seed, seconds=2.0, electrodes=None):
 def accuracy(decoder, change=lambda signal: signal, **how):
     decided = [(d, g) for g in MUSCLES for d in decoder.predict(change(record(g, 9, **how)))]
     return np.mean([decision.gesture == gesture for decision, gesture in decided])
+
+
+def to_rounding(decisions):
+    """Equals decisions that are the same but for rounding in their confidences."""
+    return [d._replace(confidence=pytest.approx(d.confidence, abs=1e-4)) for d in decisions]

@@ -1,6 +1,5 @@
 """What every registered model must do. One that `SMALL` does not name runs at its defaults."""
 
-import dataclasses
 import functools
 import types
 
@@ -11,7 +10,8 @@ import pytest
 
 from capsjax.data import Layout, Segment
 from capsjax.decoder import fitting, storage
-from capsjax.decoder.state import Training
+from capsjax.decoder.state import Network, Training
+from capsjax.decoder.thresholds import Thresholds
 from capsjax.models import MODELS, build_model
 from capsjax.training import Cohort, Member, Recipe
 from capsjax.training.step import score
@@ -80,10 +80,11 @@ def test_silence_gives_a_finite_loss_and_gradients(fitted):
 
 def test_it_is_the_same_after_a_save_and_a_load(fitted, tmp_path):
     windowing = Windowing(WINDOW, WINDOW, (0, 1, 2), rectify=False)
-    state = fitting.without_weights(fitted.segments, fitted.settings, Training(), windowing)
-    storage.save(dataclasses.replace(state, variables=fitted.variables), tmp_path / "d", False)
+    network = Network(fitted.settings, Training(), variables=fitted.variables)
+    state = fitting.new_state(fitted.segments, network, windowing, Thresholds())
+    storage.save(state, tmp_path / "d", False)
     loaded = storage.load(tmp_path / "d")
-    assert loaded.network == fitted.model
+    assert loaded.model == fitted.model
     np.testing.assert_array_equal(
-        score(loaded.network, loaded.variables, fitted.windows), fitted.scores
+        score(loaded.model, loaded.network.variables, fitted.windows), fitted.scores
     )

@@ -3,11 +3,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
+from sklearn.covariance import shrunk_covariance
 
 from capsjax import ops
 from capsjax.models import build_model
-from capsjax.ops.covariance import band_covariances, fit_whitener, tangent_vectors
-from capsjax.ops.discriminant import class_statistics, discriminant
+from capsjax.ops.covariance import band_covariances, fit_whitener, tangent, upper_triangle
+from capsjax.ops.discriminant import class_statistics, discriminant, low_rank, shrunk, woodbury
 from capsjax.signal.time_features import hudgins
 from capsjax.training import Cohort, Member, Recipe, Windows
 
@@ -25,9 +26,9 @@ def test_band_covariances_equal_scipys_cross_spectrum(samples):
     x = np.random.default_rng(0).normal(size=(samples, 3)).astype("f") + 5
     f, density = scipy.signal.csd(x.T[:, None], x.T[None], 2, "boxcar", samples, scaling="spectrum")
     expected = [density[..., (f >= a) & (f < b)].sum(-1) for a, b in [(0.11, 0.42), (0.42, 0.9)]]
-    found = band_covariances(jax.numpy.asarray(x), [0.11, 0.42, 0.9])
+    found = band_covariances(jax.numpy.asarray(x), 1000, [0.11, 0.42, 0.9], 0.1)
     np.testing.assert_allclose(
-        found, np.array(expected) * (1 - 0.75 / samples * (1 - np.eye(3))), atol=1e-5
+        found, np.array([sum(expected), *expected]) * (1 - 0.1 * (1 - np.eye(3))), atol=1e-5
     )
 
 
@@ -36,8 +37,8 @@ def test_tangent_vectors_equal_scipys_logarithm_in_any_units(lag):
     x = np.random.default_rng(0).normal(size=(9, 30, 4)) @ np.triu(np.ones((4, 4)))
     x = x + lag * np.roll(x, (1, 1), (1, 2))
     covariances = jax.numpy.asarray(x.conj().mT @ x)
-    whitener = fit_whitener(covariances)
-    vectors = tangent_vectors(covariances, whitener)
+    whitener = fit_whitener(covariances, 1e-3)
+    vectors = upper_triangle(tangent(covariances, whitener[None], 3e-3))
     for vector, covariance in zip(vectors, covariances, strict=True):
         expected = scipy.linalg.logm(
             np.complex128(whitener @ covariance @ whitener.conj().T) + 0.003 * np.eye(4)
@@ -46,7 +47,8 @@ def test_tangent_vectors_equal_scipys_logarithm_in_any_units(lag):
         np.testing.assert_allclose(np.linalg.norm(vector), np.linalg.norm(expected), rtol=1e-4)
     assert np.abs(vectors.mean(axis=0)).max() < 0.1
     volts = 1e-12 * covariances
-    np.testing.assert_allclose(tangent_vectors(volts, fit_whitener(volts)), vectors, atol=1e-3)
+    in_volts = tangent(volts, fit_whitener(volts, 1e-3)[None], 3e-3)
+    np.testing.assert_allclose(upper_triangle(in_volts), vectors, atol=1e-3)
 
 
 def test_the_discriminant_ranks_by_mahalanobis_distance():
@@ -54,13 +56,27 @@ def test_the_discriminant_ranks_by_mahalanobis_distance():
     labels = np.arange(90) % 3
     x = random.normal(size=(90, 4)) @ random.normal(size=(4, 4)) + labels[:, None]
     means, within = class_statistics(x, labels, 4)
-    weights, bias = discriminant(means, within, labels, 0.0)
+    weights, bias = discriminant(means, within, labels)
     pooled = np.mean([np.cov(x[labels == k].T, bias=True) for k in range(3)], axis=0)
     centres = [x[labels == k].mean(axis=0) for k in range(3)]
     distances = np.array([[(p - c) @ np.linalg.solve(pooled, p - c) for c in centres] for p in x])
     scores = x @ weights + bias
     np.testing.assert_allclose(np.diff(scores[:, :3]), -np.diff(distances) / 2, atol=1e-6)
     assert scores.argmax(axis=1).max() == 2  # never the class without examples
+
+
+def test_shrinkage_and_low_rank_against_scikit_learn_and_a_plain_inverse():
+    within = np.cov(np.random.default_rng(0).normal(size=(6, 30)))
+    np.testing.assert_allclose(shrunk(within, 0.3), shrunk_covariance(within, 0.3), atol=1e-8)
+    factors, residual = low_rank(within, 2)
+    kept, variances = factors.T @ factors + residual * np.eye(6), np.linalg.eigvalsh(within)
+    np.testing.assert_allclose(
+        np.linalg.eigvalsh(kept), [variances[:4].mean()] * 4 + [*variances[4:]]
+    )
+    directions = woodbury(factors, residual)
+    np.testing.assert_allclose(
+        (np.eye(6) - directions.T @ directions) / residual, np.linalg.inv(kept)
+    )
 
 
 def test_hudgins_features_by_hand():

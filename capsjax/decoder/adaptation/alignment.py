@@ -4,20 +4,25 @@ The covariances of each recording are whitened by their mean, which undoes gains
 An orthogonal matrix is left to find: first the best turn of each ring, then a small refinement.
 """
 
+import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from capsjax.decoder.batches import on_every_core
+from capsjax.decoder.thresholds import Thresholds
+from capsjax.ops import covariance
+from capsjax.ops.discriminant import class_means
+
 Matrix = Float[np.ndarray, "c c"]
 Matrices = Float[np.ndarray, "windows c c"]
 Labels = Int[np.ndarray, "windows"]
+Rings = Sequence[Sequence[int]]
 
-_STEPS_PER_ELECTRODE = 4
-_ROUNDS = 3
-_LEAST_WINDOWS = 5  # for a gesture to count as present
+_MOST_SEARCHED, _LEAST_SEARCHED = 2**18, 4  # entries of the turns that are tried in full, and turns
 
 
 class Turn(NamedTuple):
@@ -41,67 +46,113 @@ class Alignment(NamedTuple):
     gain: float  # the share by which windows came closer to the class means
 
 
-def covariances(windows: Float[np.ndarray, "windows time c"], dead: np.ndarray) -> Matrices:
+class Known:
+    """Labelled covariances, which new ones are compared with."""
+
+    def __init__(self, matrices: Matrices, labels: Labels) -> None:
+        self.classes, self._rows = np.unique(labels, return_inverse=True)
+        self._matrices, self.log_means = matrices, class_means(logarithms(matrices), labels)
+        self.about = functools.cache(self._about)
+
+    def _about(self, seen: tuple[int, ...]) -> tuple[Matrix, Matrices]:
+        """The log centre of the `seen` classes, and every class's mean about it."""
+        centre = self.log_means[list(seen)].mean(axis=0)
+        return centre, class_means(tangent(self._matrices, centre), self._rows)
+
+
+def covariances(
+    windows: Float[np.ndarray, "windows time c"], dead: np.ndarray, t: Thresholds
+) -> Matrices:
     """Returns each window's channel covariance, shrunk a little towards its diagonal.
 
     A dead channel gets the others' mean power, so that the mix does not amplify it.
     """
+    _, samples, channels = windows.shape
     centred = (windows - windows.mean(axis=1, keepdims=True, dtype=np.float64)) * ~dead
-    products = centred.mT @ centred / windows.shape[1]
-    power = np.einsum("nii->ni", products)
-    typical = power[:, ~dead].mean(axis=1, keepdims=True)
-    diagonal = 0.03 * power + dead * typical + 1e-4 * np.median(typical) + 1e-12
-    return 0.97 * products + diagonal[:, :, None] * np.eye(len(dead))
+    products = covariance.towards_diagonal(centred.mT @ centred / samples, t.diagonal_shrinkage)
+    typical = np.einsum("nii->ni", products)[:, ~dead].mean(axis=1, keepdims=True)
+    added = dead * typical + t.diagonal_ridge * np.median(typical) + 1e-12
+    return products + added[..., None] * np.eye(channels)
 
 
 def align(
-    known: Matrices,
-    known_labels: Labels,
-    new: Matrices,
-    rings: Sequence[Sequence[int]],
-    labels: Labels | None = None,
+    known: Known, new: Matrices, rings: Rings, t: Thresholds, labels: Labels | None = None
 ) -> Alignment:
     """Finds the mix that brings the `new` covariances nearest to the class means of the `known`.
 
     Without `labels`, each new window takes the label of the nearest class mean.
     """
-    classes, known_labels = np.unique(known_labels, return_inverse=True)
-    given = None if labels is None else np.searchsorted(classes, labels)
-    known_logs, new_logs = matrix_function(np.log, known), matrix_function(np.log, new)
-    guess = given
-
-    def match(logs: Matrices, means: Matrices) -> tuple[float, Labels]:
-        flat, centres = logs.reshape(len(logs), -1), means.reshape(len(means), -1)
-        distances = (centres**2).sum(axis=1) - 2 * flat @ centres.T
-        nearest = distances.argmin(axis=1) if given is None else given
-        return distances[np.arange(len(flat)), nearest].mean() + np.vdot(flat, flat) / len(
-            flat
-        ), nearest
-
-    for _ in range(_ROUNDS):
+    guess = given = None if labels is None else np.searchsorted(known.classes, labels)
+    new_logs = logarithms(new)
+    for _ in range(t.alignment_rounds):
         # Both centres weigh the same gestures equally, however often each was made.
-        seen = np.arange(len(classes)) if guess is None else _present(guess)
-        known_centre = class_means(known_logs, known_labels, seen).mean(axis=0)
-        new_centre = (new_logs if guess is None else class_means(new_logs, guess, seen)).mean(
-            axis=0
-        )
-        means = class_means(tangent(known, known_centre), known_labels, range(len(classes)))
-        logs = tangent(new, new_centre)
-        turns = _best_turns(rings, logs, means, match)
+        seen = np.arange(len(known.classes)) if guess is None else _present(guess, t)
+        known_centre, means = known.about(tuple(seen))
+        centre = (new_logs if guess is None else class_means(new_logs, guess, seen)).mean(axis=0)
+        logs = tangent(new, centre)
+        turns = _best_turns(rings, logs, means, given, t)
         rotation = turn_matrix(rings, turns, new.shape[1])
-        _, guess = match(logs, rotation.T @ means @ rotation)
+        last, (_, guess) = guess, match(logs, rotation.T @ means @ rotation, given)
+        if last is not None and np.array_equal(last, guess):
+            break
 
     assert guess is not None
-    seen = _present(guess)
-    rotation = _refine(rotation, class_means(logs, guess, seen), means[seen])
-    after, _ = match(logs, rotation.T @ means @ rotation)
-    before, _ = match(tangent(new, known_centre), means)
-    unwhiten = matrix_function(lambda w: np.exp(w / 2), known_centre)
-    mix = unwhiten @ rotation @ matrix_function(lambda w: np.exp(-w / 2), new_centre)
+    seen = _present(guess, t)
+    rotation = _refine(rotation, class_means(logs, guess, seen), means[seen], t.refinements)
+    before, after = (
+        match(points, centres, given)[0] + np.vdot(points, points) / len(points)
+        for points, centres in [
+            (tangent(new, known_centre), means),
+            (logs, rotation.T @ means @ rotation),
+        ]
+    )
+    mix = covariance.whitener_of(-known_centre) @ rotation @ covariance.whitener_of(centre)
     return Alignment(mix, turns, len(seen), 1 - after / before)
 
 
-def turn_matrix(rings: Sequence[Sequence[int]], turns: Sequence[Turn], channels: int) -> Matrix:
+def match(points: np.ndarray, means: np.ndarray, given: Labels | None) -> tuple[float, Labels]:
+    """Gives each point its nearest mean, unless that is `given`.
+
+    The cost is the mean squared distance, less the points' own lengths, which no turn changes.
+    """
+    points, means = points.reshape(len(points), -1), means.reshape(len(means), -1)
+    distances = np.square(means).sum(axis=1) - 2 * points @ means.T
+    nearest = distances.argmin(axis=1) if given is None else given
+    return distances[np.arange(len(points)), nearest].mean(), nearest
+
+
+def turns_to_try(
+    rings: Rings,
+    turns: tuple[Turn, ...],
+    ring: int,
+    step: float,
+    logs: Matrices,
+    means: Matrices,
+    given: Labels | None,
+) -> list[tuple[Turn, ...]]:
+    """Returns `turns` with one ring turned by every multiple of `step`, mirrored and not.
+
+    With many channels, only those are kept that best explain the channels' powers.
+    """
+    size, channels = len(rings[ring]), logs.shape[1]
+    every = itertools.product(np.arange(0, size, step).tolist(), (False, True))
+    options = [_with(turns, ring, Turn(*turn)) for turn in every]
+    most = max(_MOST_SEARCHED // (channels**2 * len(search_order(rings))), _LEAST_SEARCHED)
+    if len(options) <= most:
+        return options
+    powers, expected = (np.einsum("nii->ni", matrices).copy() for matrices in (logs, means))
+    costs = [
+        match(powers, expected @ turn_matrix(rings, o, channels) ** 2, given)[0] for o in options
+    ]
+    return [*dict.fromkeys([turns, *(options[n] for n in np.argsort(costs)[:most])])]
+
+
+def search_order(rings: Rings) -> list[int]:
+    """One ring at a time, and several rings twice, since each one's best depends on the others."""
+    return [*range(len(rings))] * min(len(rings), 2)
+
+
+def turn_matrix(rings: Rings, turns: Sequence[Turn], channels: int) -> Matrix:
     """Returns the orthogonal matrix that undoes each ring's turn.
 
     A fraction of an electrode is a shift of phase round the ring.
@@ -120,56 +171,48 @@ def turn_matrix(rings: Sequence[Sequence[int]], turns: Sequence[Turn], channels:
 
 
 def _best_turns(
-    rings: Sequence[Sequence[int]],
-    logs: Matrices,
-    means: Matrices,
-    match: Callable[[Matrices, Matrices], tuple[float, Labels]],
+    rings: Rings, logs: Matrices, means: Matrices, given: Labels | None, t: Thresholds
 ) -> tuple[Turn, ...]:
-    """Searches one ring at a time: whole electrodes first, then fractions near the best two."""
-    turns = [Turn()] * len(rings)
+    """Tries whole electrodes first, then fractions near the best two."""
 
-    def cost(index: int, turn: Turn) -> float:
-        rotation = turn_matrix(rings, [*turns[:index], turn, *turns[index + 1 :]], logs.shape[1])
-        return match(logs, rotation.T @ means @ rotation)[0]
+    def cost(turns: tuple[Turn, ...]) -> float:
+        rotation = turn_matrix(rings, turns, logs.shape[1])
+        return match(logs, rotation.T @ means @ rotation, given)[0]
 
-    for index in [*range(len(rings))] * min(len(rings), 2):
-        size = len(rings[index])
-        whole = itertools.product(range(size), (False, True) if size > 2 else (False,))
-        best = sorted(itertools.starmap(Turn, whole), key=lambda turn: cost(index, turn))[:2]
-        offsets = sorted(np.arange(-0.75, 1, 1 / _STEPS_PER_ELECTRODE), key=abs)
+    turns, steps = (Turn(),) * len(rings), t.steps_per_electrode
+    offsets = sorted(np.arange(1 - steps, steps) / steps, key=abs)
+    for ring in search_order(rings):
+        size, whole = len(rings[ring]), turns_to_try(rings, turns, ring, 1, logs, means, given)
+        whole = [option for option in whole if size > 2 or not option[ring].mirrored]
+        best = [option[ring] for option in sorted(whole, key=cost)[:2]]
         near = [Turn(float(by + offset), mirror) for offset in offsets for by, mirror in best]
-        by, mirror = min(near, key=lambda turn: cost(index, turn))
-        turns[index] = Turn((by + size / 2) % size - size / 2, mirror)
-    return tuple(turns)
+        by, mirror = min((_with(turns, ring, turn) for turn in near), key=cost)[ring]
+        turns = _with(turns, ring, Turn((by + size / 2) % size - size / 2, mirror))
+    return turns
 
 
-def _refine(rotation: Matrix, new_means: Matrices, known_means: Matrices) -> Matrix:
+def _with(turns: tuple[Turn, ...], ring: int, turn: Turn) -> tuple[Turn, ...]:
+    return (*turns[:ring], turn, *turns[ring + 1 :])
+
+
+def _refine(rotation: Matrix, new_means: Matrices, known_means: Matrices, steps: int) -> Matrix:
     """Adjusts the orthogonal matrix so that the class means agree better (Procrustes)."""
-    for _ in range(30):
+    for _ in range(steps):
         slope = (known_means @ rotation @ new_means).sum(axis=0)
         left, _, right = np.linalg.svd(slope + (np.linalg.norm(slope, 2) + 1e-9) * rotation)
         rotation = left @ right
     return rotation
 
 
-def _present(labels: Labels) -> Int[np.ndarray, "present"]:
+def _present(labels: Labels, t: Thresholds) -> Int[np.ndarray, "present"]:
     counts = np.bincount(labels)
-    return np.flatnonzero(counts >= min(_LEAST_WINDOWS, counts.max()))
+    return np.flatnonzero(counts >= min(t.least_windows, counts.max()))
 
 
-def class_means(
-    matrices: Matrices, labels: Labels, classes: Sequence[int] | np.ndarray
-) -> Matrices:
-    return np.stack([matrices[labels == label].mean(axis=0) for label in classes])
+def logarithms(matrices: Matrices) -> Matrices:
+    return on_every_core(covariance.logarithm, matrices)
 
 
 def tangent(matrices: Matrices, log_centre: Matrix) -> Matrices:
-    whitener = matrix_function(lambda w: np.exp(-w / 2), log_centre)
-    return matrix_function(np.log, whitener @ matrices @ whitener)
-
-
-def matrix_function(
-    function: Callable[[np.ndarray], np.ndarray], symmetric: np.ndarray
-) -> np.ndarray:
-    values, vectors = np.linalg.eigh(symmetric)
-    return (vectors * function(values)[..., None, :]) @ vectors.mT
+    whitener = covariance.whitener_of(log_centre)
+    return on_every_core(lambda some: covariance.tangent(some, whitener), matrices)

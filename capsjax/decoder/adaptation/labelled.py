@@ -10,14 +10,15 @@ from capsjax.data import Segment
 from capsjax.data.segment import sort_labels
 from capsjax.decoder import fitting
 from capsjax.decoder.adaptation import polarity, self_training, unlabelled
-from capsjax.decoder.adaptation.alignment import covariances
+from capsjax.decoder.adaptation.alignment import Known, covariances
 from capsjax.decoder.adaptation.polarity import Signs
 from capsjax.decoder.adaptation.template import Person, Template, measure, mix_to, template_in
 from capsjax.decoder.confidence import fit_temperature
-from capsjax.decoder.faults import fill_gaps, lasting_faults, window_views
+from capsjax.decoder.faults import lasting_faults
+from capsjax.decoder.guards.derivation import guarded
 from capsjax.decoder.state import DecoderState, Memory, build_memory
 from capsjax.errors import InputError, listing
-from capsjax.windowing import Windowing
+from capsjax.signal.interference import without_interference
 
 log = logging.getLogger(__name__)
 
@@ -31,40 +32,38 @@ def calibrate(state: DecoderState, segments: Sequence[Segment], seed: int) -> De
             f"The decoder does not know gesture {listing(unknown)}, only {listing(known)}; fit a"
             " new one to add gestures."
         )
-    if state.pretrained:
+    if state.network.pretrained:
         return _personalised(state, segments, seed)
     signals = [segment.signal for segment in segments]
     _refuse_faults(signals, state, state.ignored)
 
-    z_score = unlabelled.recentred(state.z_score, signals)
-    new = build_memory(segments, z_score, state.gestures, state.window)
-    new = new._replace(windows=state.cleaned(new.windows))
+    t, z_score = state.thresholds, unlabelled.recentred(state.z_score, signals)
+    new = build_memory(segments, z_score, state.windowing, t.remembered_windows)
+    if state.limits is not None:
+        new = new._replace(
+            windows=without_interference(new.windows, state.interference, state.limits)[0]
+        )
     found, signs = unlabelled.align_to_memory(state, new.windows, state.ignored, new.labels)
     if unlabelled.has_enough_gestures(state, found) and not state.ignored.any():
-        mix = unlabelled.unmixed_unless_worthwhile(found, signs).mix
+        mix = unlabelled.unmixed_unless_worthwhile(found, signs, t).mix
     else:
         signs = _signs_since_last_worn(state, new)
-        mix = state.mix * signs
+        mix = state.to_training * signs
     _log_reversed(signs)
     state = self_training.as_taught(state)
     old = state.memory
     new = Memory(new.windows @ mix.T, new.labels, new.repetitions + old.repetitions.max() + 1)
-    temperature = state.temperature
-    if not state.calibrated:
+    temperature = state.network.temperature
+    if not state.network.calibrated:
         temperature = fit_temperature(fitting.scores_of(state, new.windows), new.labels)
 
     # Repeated until each gesture's new windows weigh as much as its remembered ones.
     copies = round(np.isin(old.labels, new.labels).sum() / len(new.labels))
-    both = Memory(*map(np.concatenate, zip(old, *[new] * max(copies, 1), strict=True)))
-    return dataclasses.replace(
-        state,
-        variables=fitting.tuned(state, both.windows, both.labels, seed, share=0.5),
-        z_score=z_score,
-        mix=mix,
-        memory=Memory(*map(np.concatenate, zip(old, new, strict=True))).thinned(),
-        temperature=temperature,
-        calibrated=True,
-    )
+    both = old.joined(*[new] * max(copies, 1)).as_windows()
+    variables = fitting.tuned(state, both, seed, t.tuning_share)
+    state = state.with_network(variables=variables, temperature=temperature, calibrated=True)
+    memory = old.joined(new).thinned(t.remembered_windows)
+    return guarded(dataclasses.replace(state, z_score=z_score, to_training=mix, memory=memory))
 
 
 def _personalised(state: DecoderState, segments: Sequence[Segment], seed: int) -> DecoderState:
@@ -72,41 +71,33 @@ def _personalised(state: DecoderState, segments: Sequence[Segment], seed: int) -
     given = {segment.gesture for segment in segments}
     if len(given) < 2:
         raise InputError("A pretrained decoder needs recordings of two or more gestures.")
-    if lacking := [
-        name for g, name in zip(state.gestures, state.names, strict=True) if g not in given
-    ]:
+    t, windowing, rings = state.thresholds, state.windowing, state.layout.rings
+    titles = zip(state.gestures, windowing.titles([]), strict=True)
+    if lacking := [name for gesture, name in titles if gesture not in given]:
         log.warning(
             "The decoder will not know gesture %s, which is not recorded.", listing(lacking)
         )
-    names = dict(zip(state.gestures, state.names, strict=True))
-    windowing = Windowing(state.window, state.hop, state.gestures, state.rectify, names)
-    person = fitting.without_weights(segments, state.model, state.training, windowing)
+    network = dataclasses.replace(state.network, pretrained=False)
+    person = fitting.new_state(segments, network, windowing, t)
     _refuse_faults([segment.signal for segment in segments], person, np.zeros_like(person.ignored))
-    template, measured = template_in(state.memory), measure(segments, windowing)
+    template, measured = template_in(state.memory), measure(segments, windowing, t)
     means, labels = measured.template
-    signs = polarity.signs_against_template(*template, means, labels, state.layout.rings)
+    signs = polarity.signs_against_template(Known(*template), means, labels, rings, t)
     _log_reversed(signs)
     flips = np.outer(signs, signs)
     measured = Person(Template(means * flips, labels), measured.covariance * flips)
-    mix = mix_to(template, measured, state.layout.rings) * signs
-    person = dataclasses.replace(
-        person, variables=state.variables, alignment=mix, layer_rates=state.layer_rates
+    person = person.with_network(to_template=mix_to(template, measured, rings, t) * signs)
+    variables = fitting.tuned(
+        person, fitting.training_windows(person, segments).as_windows(), seed, 1.0
     )
-    windows = window_views(
-        [person.z_score(fill_gaps(s.signal)) for s in segments], state.window, state.hop
-    )
-    labels = np.repeat(
-        [state.gestures.index(s.gesture) for s in segments], windowing.counts(segments)
-    )
-    variables = fitting.tuned(person, person.cleaned(np.stack(windows)), labels, seed, share=1.0)
     return fitting.with_weights(person, variables)
 
 
 def _signs_since_last_worn(state: DecoderState, new: Memory) -> Signs:
     """Finds reversed leads where the mix has to stay, and so the armband is taken not to turn."""
-    worn = state.memory.windows @ np.linalg.pinv(state.mix).T
-    known, seen = (covariances(windows, state.ignored) for windows in (worn, new.windows))
-    return polarity.find_signs(known, state.memory.labels, seen, (), new.labels)
+    t, worn = state.thresholds, state.memory_as_worn
+    known, seen = (covariances(memory.windows, state.ignored, t) for memory in (worn, new))
+    return polarity.find_signs(Known(known, worn.labels), seen, (), t, new.labels)
 
 
 def _log_reversed(signs: Signs) -> None:
@@ -115,6 +106,6 @@ def _log_reversed(signs: Signs) -> None:
 
 
 def _refuse_faults(signals: Sequence[np.ndarray], state: DecoderState, ignored: np.ndarray) -> None:
-    faults = lasting_faults(signals, state.window, state.levels)
+    faults = lasting_faults(signals, state.window, state.levels, state.thresholds)
     if bad := [f"channel {c + 1} is {how}" for c, how in faults.items() if not ignored[c]]:
         raise InputError(f"In these recordings {listing(bad)}; fix the contact and record again.")

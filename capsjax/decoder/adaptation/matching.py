@@ -8,6 +8,9 @@ into holds, like holds are clustered, and the clusters are matched one to one wi
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from capsjax.decoder.thresholds import Thresholds
+from capsjax.ops.discriminant import class_means, squared_distances
+
 Points = Float[np.ndarray, "windows size"]
 Means = Float[np.ndarray, "gestures size"]
 Centres = Float[np.ndarray, "clusters size"]
@@ -15,56 +18,48 @@ Labels = Int[np.ndarray, "windows"]
 
 UNSURE = -1
 
-_CUT_PENALTY = 6.0  # in variances of a window about its hold
-_SHORTEST_HOLD, _LONGEST_HOLD = 4, 40  # windows; the clustering joins a longer one's pieces
-# A hold under this share of a gesture's windows is likely the start or the end of its neighbour.
-_BRIEF, _BRIEF_DISCOUNT = 0.6, 0.2
-_LEAST_SIZE = 0.35  # of the median cluster; a smaller one is a transition, or a stray movement
-_LEAST_SEPARATION = 0.15  # of the squared distance between two gestures
-_CONTRACTION = 0.8  # new windows are less distinct than those that the space was fitted to
-_RIDGE = 0.1  # of the mean squared move
 _CANDIDATES, _MOST_SWAPS = 5, 20
 
 
-def label_windows(points: Points, means: Means) -> Labels:
+def label_windows(points: Points, means: Means, t: Thresholds) -> Labels:
     """Returns each window's row of `means`, or `UNSURE` where no gesture was held.
 
     `points` are successive half-overlapping windows, in a space where the gestures are round and
     their `means` average zero.
     """
-    holds = find_holds(points)
-    held = np.bincount(holds)[holds] >= _SHORTEST_HOLD
+    holds = find_holds(points, t)
+    held = np.bincount(holds)[holds] >= t.shortest_hold
     labels = np.full(len(points), UNSURE)
     if not held.any():
         return labels
-    full = max(int(held.sum()) // len(means), 10)
+    full = max(int(held.sum()) // len(means), t.least_gesture_windows)
     while True:
-        clusters = _ward(points[held], _renumbered(holds[held]), len(means), full)
+        clusters = _ward(points[held], _renumbered(holds[held]), len(means), full, t)
         sizes = np.bincount(clusters)
-        if (large := sizes >= _LEAST_SIZE * min(np.median(sizes), full)).all():
+        if (large := sizes >= t.least_cluster_share * min(np.median(sizes), full)).all():
             break
         held[held.copy()] = large[clusters]
-    labels[held] = _gestures(points[held], clusters, means)
+    labels[held] = _gestures(points[held], clusters, means, t)
     return labels
 
 
-def find_holds(points: Points) -> Labels:
+def find_holds(points: Points, t: Thresholds) -> Labels:
     """Numbers the runs of steady windows, by optimal partitioning under squared error."""
     # Two apart, since neighbours overlap.
     noise = np.median(np.square(points[2:] - points[:-2]).sum(axis=1)) / 2
     sums = np.cumsum(np.concatenate([0 * points[:1], points]), axis=0)
     cost, previous = np.zeros(len(sums)), np.zeros(len(sums), int)
     for stop in range(1, len(sums)):
-        starts = np.arange(max(stop - _LONGEST_HOLD, 0), stop)
+        starts = np.arange(max(stop - t.longest_hold, 0), stop)
         costs = cost[starts] - np.square(sums[stop] - sums[starts]).sum(axis=1) / (stop - starts)
-        cost[stop], previous[stop] = costs.min() + _CUT_PENALTY * noise, starts[costs.argmin()]
+        cost[stop], previous[stop] = costs.min() + t.cut_penalty * noise, starts[costs.argmin()]
     edges = [len(points)]
     while edges[-1]:
         edges.append(previous[edges[-1]])
     return np.repeat(np.arange(len(edges) - 1), np.diff(edges[::-1]))
 
 
-def assign(centres: Centres, means: Means) -> Int[np.ndarray, "clusters"]:
+def assign(centres: Centres, means: Means, t: Thresholds) -> Int[np.ndarray, "clusters"]:
     """Gives each cluster a gesture of its own, so that the moves from the means are simplest.
 
     The Hungarian method minimises their squares. Swaps then maximise their likelihood as a
@@ -72,14 +67,14 @@ def assign(centres: Centres, means: Means) -> Int[np.ndarray, "clusters"]:
     """
     from scipy.optimize import linear_sum_assignment  # slow to import, and `fit` does without
 
-    means = _CONTRACTION * means
-    distances = _distances(centres, means)
+    means = t.contraction * means
+    distances = squared_distances(centres, means)
     clusters, chosen = linear_sum_assignment(distances)
     spread = np.square(means).sum(axis=1).mean() + 1e-12
     # A gesture's own move, one shared by all, a linear map, and a smooth warp.
     kernel = np.eye(len(means)) + 1 + means @ means.T / spread
-    kernel += 3 * np.exp(-_distances(means) / spread)
-    kernel *= _RIDGE * distances[clusters, chosen].mean() + 1e-9
+    kernel += t.warp_weight * np.exp(-squared_distances(means, means) / spread)
+    kernel *= t.move_ridge * distances[clusters, chosen].mean() + 1e-9
 
     near = np.argsort(distances, axis=1)[:, :_CANDIDATES]
     for _ in range(_MOST_SWAPS):
@@ -94,34 +89,29 @@ def assign(centres: Centres, means: Means) -> Int[np.ndarray, "clusters"]:
     return chosen
 
 
-def centres_of(points: Points, labels: Labels) -> Centres:
-    """Returns the mean of the points of each label that occurs, in the labels' order."""
-    members = labels == np.unique(labels)[:, None]
-    return members @ points / members.sum(axis=1, keepdims=True)
-
-
-def _gestures(points: Points, clusters: Labels, means: Means) -> Labels:
+def _gestures(points: Points, clusters: Labels, means: Means, t: Thresholds) -> Labels:
     while True:
-        centres = centres_of(points, clusters)
-        gestures = assign(centres, means)
+        centres = class_means(points, clusters)
+        gestures = assign(centres, means, t)
         # Where gestures are lacking, two holds of one gesture will have been given two.
-        seen, expected = _distances(centres), _distances(means[gestures])
+        seen, expected = (squared_distances(x, x) for x in (centres, means[gestures]))
         separation = seen / np.maximum(expected, 1e-12)
-        if not (same := (separation < _LEAST_SEPARATION) & ~np.eye(len(seen), dtype=bool)).any():
+        if not (same := (separation < t.least_separation) & ~np.eye(len(seen), dtype=bool)).any():
             return gestures[clusters]
         clusters = _merge_cheapest(clusters, np.where(same, seen, np.inf))
 
 
-def _ward(points: Points, clusters: Labels, most: int, full: int) -> Labels:
+def _ward(points: Points, clusters: Labels, most: int, full: int, t: Thresholds) -> Labels:
     """Merges clusters by Ward's criterion, until there are no more than `most`.
 
     None weighs over `full` windows, so that a long rest counts as one gesture.
     """
     while clusters.max() >= most:
         weights = np.minimum(np.bincount(clusters), full)
-        costs = _distances(centres_of(points, clusters)) / (1 / weights[:, None] + 1 / weights)
-        brief = np.minimum(weights[:, None], weights) < _BRIEF * full
-        costs[brief & _adjacent(clusters)] *= _BRIEF_DISCOUNT
+        centres = class_means(points, clusters)
+        costs = squared_distances(centres, centres) / (1 / weights[:, None] + 1 / weights)
+        brief = np.minimum(weights[:, None], weights) < t.brief_share * full
+        costs[brief & _adjacent(clusters)] *= t.brief_discount
         np.fill_diagonal(costs, np.inf)
         clusters = _merge_cheapest(clusters, costs)
     return clusters
@@ -136,13 +126,6 @@ def _adjacent(clusters: Labels) -> Bool[np.ndarray, "clusters clusters"]:
     follows = np.zeros((clusters.max() + 1,) * 2, bool)
     follows[clusters[1:], clusters[:-1]] = True
     return follows | follows.T
-
-
-def _distances(first: np.ndarray, second: np.ndarray | None = None) -> np.ndarray:
-    """Returns the squared distances between rows, by default among those of `first`."""
-    second = first if second is None else second
-    lengths = np.square(first).sum(axis=1)[:, None] + np.square(second).sum(axis=1)
-    return np.maximum(lengths - 2 * first @ second.T, 0)
 
 
 def _renumbered(labels: Labels) -> Labels:

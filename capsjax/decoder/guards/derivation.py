@@ -8,9 +8,10 @@ from jaxtyping import Bool, Int
 from capsjax.decoder.confidence import fit_familiar, fit_temperature
 from capsjax.decoder.effort import with_varied_effort
 from capsjax.decoder.guards import linear_model
+from capsjax.decoder.guards.linear_model import LinearModel
 from capsjax.decoder.guards.noisy_channels import fit_patterns
 from capsjax.decoder.state import DecoderState, Guards, Memory
-from capsjax.signal.interference import LIMITS, without_interference
+from capsjax.signal.interference import without_interference
 
 
 def guarded(state: DecoderState, recent: Memory | None = None) -> DecoderState:
@@ -18,26 +19,24 @@ def guarded(state: DecoderState, recent: Memory | None = None) -> DecoderState:
 
     `recent` has further windows, z-scored and cleaned but not mixed, with the labels decided.
     """
-    worn = state.memory.windows @ np.linalg.pinv(state.mix).T.astype(np.float32)
-    memory = state.memory._replace(windows=worn)
+    t, memory = state.thresholds, state.memory_as_worn
     held = rows_to_hold_out(memory.labels, memory.repetitions)
     if recent is not None:
-        memory = Memory(*map(np.concatenate, zip(memory, recent, strict=True)))
+        memory = memory.joined(recent)
         held = np.pad(held, (0, len(recent.labels)))
     windows, labels, classes = memory.windows * ~state.ignored, memory.labels, len(state.gestures)
-    if state.any_effort:
-        windows = with_varied_effort(windows, labels, seed=0)
-    centre, features = linear_model.encode(windows, state.rate)
-    trial = linear_model.fit(centre, features[:, ~held], labels[~held], classes)
-    distances = linear_model.Distances(trial, state.rate, len(state.mix))
-    held_out = distances.of_features(features[:, held])
+    if state.network.any_effort:
+        windows = with_varied_effort(windows, labels, 0, t)
+    centre, features = linear_model.encode(windows, state.rate, t)
+    trial = linear_model.fit(centre, features[:, ~held], labels[~held], classes, t)
+    held_out = np.asarray(LinearModel(trial, state.rate, t).of_features(features[:, held]))
     temperature = fit_temperature(-held_out, labels[held])
-    guards = Guards(
-        linear_model.fit(centre, features, labels, classes),
-        temperature,
-        fit_familiar(held_out, labels[held], temperature),
-        fit_patterns(memory.windows),
-    )
+    gaussians = linear_model.fit(centre, features, labels, classes, t)
+    fallback = LinearModel(gaussians, state.rate, t, temperature)
+    if state.levels.envelope:  # whose level, which matters most, is in no covariance
+        return dataclasses.replace(state, guards=Guards(fallback))
+    familiar = fit_familiar(held_out, labels[held], temperature, t)
+    guards = Guards(fallback, familiar, fit_patterns(memory.windows, t))
     return dataclasses.replace(state, guards=guards)
 
 
@@ -48,8 +47,10 @@ def with_wide_limits(state: DecoderState) -> DecoderState:
     """
     if state.limits is not None or state.levels.envelope:
         return state
-    _, found = without_interference(state.memory.windows, state.rate, np.full(len(LIMITS), np.inf))
-    return dataclasses.replace(state, limits=np.maximum(2 * found.max(axis=(0, 2)), LIMITS))
+    limits = np.array(state.thresholds.prominence_limits)
+    _, found = without_interference(state.memory.windows, state.interference, np.inf * limits)
+    beyond = state.thresholds.wide_limit_ratio * found.max(axis=(0, 2))
+    return dataclasses.replace(state, limits=np.maximum(beyond, limits))
 
 
 def rows_to_hold_out(

@@ -8,24 +8,27 @@ A Hermitian matrix is kept as the sum of its real and imaginary parts, which los
 one is symmetric and the other antisymmetric.
 """
 
+import dataclasses
 import functools
-import itertools
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-BAND_EDGES = (0.03, 0.2, 0.45, 1.0)  # fractions of 500 Hz, or of a lower Nyquist frequency
-FLOOR = 3e-3  # of a typical window's power
-_GROUP_CHANNELS = 16
-_SHRINKAGE = 0.5
-_RANK = 64
+from capsjax.decoder.thresholds import Thresholds
+from capsjax.ops import covariance
+from capsjax.ops.covariance import Matrices, fit_whitener, logarithm, of_eigenvalues, tangent
+from capsjax.ops.discriminant import class_statistics, low_rank, shrunk, squared_distances, woodbury
+
+Batch = Float[np.ndarray | Array, "batch time channels"]
+Distances = Float[np.ndarray | Array, "batch classes"]
+Centre = Float[np.ndarray, "groups bands c c"]
+Features = Float[np.ndarray, "groups windows size"]
+
 _CENTRED_ON = 256  # windows
 
 
-class LinearModel(NamedTuple):
+class Gaussians(NamedTuple):
     """The gestures' means and their shared covariance, for each group of channels.
 
     Attributes:
@@ -36,7 +39,7 @@ class LinearModel(NamedTuple):
             products, plus `residual` in every direction.
     """
 
-    centre: Float[np.ndarray, "groups bands c c"]
+    centre: Centre
     means: Float[np.ndarray, "groups classes bands c c"]
     present: Bool[np.ndarray, "classes"]
     factors: Float[np.ndarray, "groups rank bands c c"]
@@ -44,170 +47,124 @@ class LinearModel(NamedTuple):
 
 
 class Projection(NamedTuple):
-    """One group of a `LinearModel`, reduced to its live `channels`.
+    """One group of `Gaussians`, reduced to its live channels. `directions` are `woodbury`'s."""
 
-    A squared distance is `(|x|² - |directions x|²) / residual`, where x is features less a mean.
-    """
-
-    channels: Int[np.ndarray, "live"]
     whitener: Complex[np.ndarray, "bands live live"]
     means: Float[np.ndarray, "classes size"]
     directions: Float[np.ndarray, "rank size"]
     residual: float
 
+    def distances(self, features: Float[np.ndarray | Array, "batch size"]) -> Distances:
+        explained = squared_distances(features @ self.directions.T, self.means @ self.directions.T)
+        return (squared_distances(features, self.means) - explained) / self.residual
 
-def encode(
-    windows: Float[np.ndarray, "windows time channels"], rate: float
-) -> tuple[Float[np.ndarray, "groups bands c c"], Float[np.ndarray, "groups windows bands c c"]]:
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinearModel:
+    """Gives the squared Mahalanobis distance from windows to each gesture, on any live channels."""
+
+    gaussians: Gaussians
+    rate: float
+    thresholds: Thresholds
+    temperature: float = 1.0
+
+    def __call__(
+        self, windows: Batch, dead: Bool[np.ndarray, "channels"]
+    ) -> tuple[Distances, float]:
+        distances = []
+        for channels, group in _projections(self, tuple(dead.tolist())):
+            spectra = _spectra(windows[..., channels], self.rate, self.thresholds)
+            distances.append(group.distances(_features(spectra, group.whitener, self.thresholds)))
+        return self._mean(distances), self.temperature
+
+    def of_features(self, features: Features) -> Distances:
+        """The distances of windows that `encode` has been given, on all the channels."""
+        every = tuple(range(self.gaussians.centre.shape[-1]))
+        return self._mean([_project(self, n, every).distances(f) for n, f in enumerate(features)])
+
+    @functools.cached_property
+    def mean_covariances(self) -> Matrices:
+        return of_eigenvalues(np.exp, _unpacked(self.gaussians.means))
+
+    def _mean(self, distances: list[Distances]) -> Distances:
+        return sum(distances) / len(distances) + np.where(self.gaussians.present, 0, np.inf)
+
+
+def encode(windows: np.ndarray, rate: float, thresholds: Thresholds) -> tuple[Centre, Features]:
     """Returns the centre of z-scored windows, and their features about it."""
     centres, features = [], []
-    for channels in _groups(windows.shape[-1]):
-        covariances = _covariances(windows[..., channels], rate)
-        some = covariances[:: max(len(covariances) // _CENTRED_ON, 1)]
-        power = np.median(np.diagonal(some, axis1=-2, axis2=-1).real, axis=0)
-        deviation = np.sqrt(np.where(power > 0, power, 1))
-        scale = deviation[..., :, None] * deviation[..., None, :]
-        centre = _of_eigenvalues(np.exp, _logarithm(some / scale).mean(axis=0)) * scale
+    for channels in covariance.channel_groups(windows.shape[-1], thresholds.group_channels):
+        spectra = _spectra(windows[..., channels], rate, thresholds)
+        some = spectra[:: max(len(spectra) // _CENTRED_ON, 1)].astype(complex)
+        whitener = fit_whitener(some, thresholds.power_floor)
+        precision = whitener.conj().mT @ whitener
+        silent = (precision == 0) * np.eye(len(channels))  # such a channel's power is the floor
+        centre = np.linalg.inv(precision + silent / thresholds.power_floor)
         centres.append(_packed(centre))
-        features.append(_features(covariances, _whitener(centre)))
+        features.append(_features(spectra, _whitener(centre), thresholds))
     return np.stack(centres), np.stack(features)
 
 
 def fit(
-    centre: Float[np.ndarray, "groups bands c c"],
-    features: Float[np.ndarray, "groups windows bands c c"],
+    centre: Centre,
+    features: Features,
     labels: Int[np.ndarray, "windows"],
     classes: int,
-) -> LinearModel:
-    """Fits the model to the results of `encode`."""
-    flat = features.reshape(*features.shape[:2], -1).astype(np.float32)
-    counts = np.bincount(labels, minlength=classes)
-    means = (np.eye(classes)[labels] / np.maximum(counts, 1)).T.astype(np.float32) @ flat
-    errors = flat - means[:, labels]
-    size = flat.shape[-1]
-    rank = min(_RANK, size - 1)
-    variances, axes = np.linalg.eigh(errors.mT @ errors / len(labels))
-    lesser = variances[:, :-rank].mean(axis=1)
-    spread = np.sqrt((1 - _SHRINKAGE) * np.maximum(variances[:, -rank:] - lesser[:, None], 0))
-    factors = axes[..., -rank:].mT * spread[..., None]
-    residual = (1 - _SHRINKAGE) * lesser + _SHRINKAGE * variances.mean(axis=1) + 1e-9
+    thresholds: Thresholds,
+) -> Gaussians:
+    """Fits the gestures to the results of `encode`."""
+    groups, rank = [], min(thresholds.linear_rank, features.shape[-1] - 1)
+    for group in features.astype(np.float32):
+        means, within = class_statistics(group, labels, classes)
+        groups.append((means, *low_rank(shrunk(within, thresholds.linear_shrinkage), rank)))
+    means, factors, residual = (np.array(part, np.float32) for part in zip(*groups, strict=True))
     means, factors = (a.reshape(*a.shape[:2], *centre.shape[1:]) for a in (means, factors))
-    return LinearModel(centre, means, counts > 0, factors, residual)
+    return Gaussians(centre, means, np.isin(np.arange(classes), labels), factors, residual)
 
 
-class Distances:
-    """Gives the squared Mahalanobis distance from windows to each gesture, on any live channels."""
-
-    def __init__(self, model: LinearModel, rate: float, channels: int) -> None:
-        self._model, self._rate, self._groups = model, rate, _groups(channels)
-        self._centre = _unpacked(model.centre.astype(np.float64))
-        self._unwhitener = np.linalg.inv(_whitener(self._centre))
-        self._mean_covariances = _of_eigenvalues(np.exp, _unpacked(model.means))
-        self._factors = _unpacked(model.factors)
-        self._projection = functools.lru_cache(16 * len(self._groups))(self._project)
-
-    def __call__(
-        self, windows: Float[np.ndarray, "*batch time channels"], dead: Bool[np.ndarray, "channels"]
-    ) -> Float[np.ndarray, "*batch classes"]:
-        distances = []
-        for group in self.projections(dead):
-            covariances = _covariances(windows[..., group.channels], self._rate)
-            distances.append(_distances(group, _features(covariances, group.whitener)))
-        return np.where(self._model.present, np.mean(distances, axis=0), np.inf)
-
-    def of_features(
-        self, features: Float[np.ndarray, "groups windows bands c c"]
-    ) -> Float[np.ndarray, "windows classes"]:
-        """The distances of windows that `encode` has been given, on all the channels."""
-        groups = self.projections(np.zeros(self._groups.max() + 1, bool))
-        distances = [_distances(*pair) for pair in zip(groups, features, strict=True)]
-        return np.where(self._model.present, np.mean(distances, axis=0), np.inf)
-
-    def projections(self, dead: Bool[np.ndarray, "channels"]) -> list[Projection]:
-        """The groups that have a live channel, each reduced to those."""
-        live = [tuple(np.flatnonzero(~dead[channels])) for channels in self._groups]
-        return [self._projection(group, kept) for group, kept in enumerate(live) if kept]
-
-    def _project(self, group: int, kept: tuple[int, ...]) -> Projection:
-        live, model = list(kept), self._model
-        whitener = _whitener(self._centre[group][:, live][:, :, live])
-        # Takes all the channels, whitened, to the live ones, whitened. Its rows are orthonormal.
-        to_live = (whitener @ self._unwhitener[group][:, live]).astype(np.complex64)
-        means, factors = (
-            to_live @ matrices[group] @ to_live.conj().mT
-            for matrices in (self._mean_covariances, self._factors)
-        )
-        means = _packed(_of_eigenvalues(lambda w: np.log(np.maximum(w, 1e-9)), means))
-        means, factors = (a.reshape(len(a), -1).astype(float) for a in (means, _packed(factors)))
-        # Woodbury's identity, so that nothing larger than the rank is inverted.
-        residual = float(model.residual[group])
-        root = np.linalg.cholesky(factors @ factors.T + residual * np.eye(len(factors)))
-        directions = np.linalg.inv(root) @ factors
-        return Projection(self._groups[group][live], whitener, means, directions, residual)
+@functools.lru_cache(16)
+def _projections(model: LinearModel, dead: tuple[bool, ...]) -> list[tuple[np.ndarray, Projection]]:
+    """The live channels of each group that has any, and the group reduced to those."""
+    groups = covariance.channel_groups(len(dead), model.thresholds.group_channels)
+    return [
+        (groups[group, live], _project(model, group, tuple(np.flatnonzero(live))))
+        for group, live in enumerate(~np.array(dead)[groups])
+        if live.any()
+    ]
 
 
-def _distances(
-    group: Projection, features: Float[np.ndarray, "*batch bands c c"]
-) -> Float[np.ndarray, "*batch classes"]:
-    def squared(points: np.ndarray, means: np.ndarray) -> np.ndarray:
-        lengths = np.square(points).sum(axis=-1, keepdims=True) + np.square(means).sum(axis=-1)
-        return lengths - 2 * points @ means.T
-
-    flat, directions = features.reshape(*features.shape[:-3], -1), group.directions.T
-    explained = squared(flat @ directions, group.means @ directions)
-    return (squared(flat, group.means) - explained) / group.residual
-
-
-def _groups(channels: int) -> Int[np.ndarray, "groups c"]:
-    count = math.ceil(channels / _GROUP_CHANNELS)
-    size = math.ceil(channels / count)
-    return np.linspace(0, channels - size, count).round().astype(int)[:, None] + np.arange(size)
+@functools.lru_cache(128)
+def _project(model: LinearModel, group: int, kept: tuple[int, ...]) -> Projection:
+    live, gaussians = list(kept), model.gaussians
+    centre = _unpacked(gaussians.centre[group].astype(np.float64))
+    whitener = _whitener(centre[:, live][:, :, live])
+    # Takes all the channels, whitened, to the live ones, whitened. Its rows are orthonormal.
+    to_live = (whitener @ np.linalg.inv(_whitener(centre))[:, live]).astype(np.complex64)
+    means = to_live @ model.mean_covariances[group] @ to_live.conj().mT
+    factors = to_live @ _unpacked(gaussians.factors[group]) @ to_live.conj().mT
+    means, factors = (
+        _packed(a).reshape(len(a), -1).astype(float) for a in (logarithm(means, 1e-9), factors)
+    )
+    residual = float(gaussians.residual[group])
+    return Projection(whitener, means, woodbury(factors, residual), residual)
 
 
-def band_bins(samples: int, rate: float) -> list[int]:
-    """The edges of the bands, as indices into a window's spectrum."""
-    edges = (edge * min(1000 / rate, 1) for edge in BAND_EDGES)
-    return [samples // 2 + 1 if edge >= 1 else math.ceil(edge * samples / 2) for edge in edges]
+def _spectra(windows: Batch, rate: float, thresholds: Thresholds) -> Matrices:
+    shrinkage = min(thresholds.shrunk_samples / windows.shape[-2], 0.5)
+    return covariance.band_covariances(windows, rate, thresholds.band_edges, shrinkage)
 
 
-def _covariances(
-    windows: Float[np.ndarray, "*batch time c"], rate: float
-) -> Complex[np.ndarray, "*batch bands c c"]:
-    """The cross-spectrum over all bands and in each, as `ops.band_covariances` has it."""
-    samples, channels = windows.shape[-2:]
-    spectrum = np.fft.rfft(windows, axis=-2, norm="forward")  # the default is six times as slow
-    bands = [spectrum[..., a:b, :] for a, b in itertools.pairwise(band_bins(samples, rate))]
-    covariances = [(band.conj().mT @ band).astype(complex) for band in bands]
-    # A shrinkage that does not depend on how many channels are live.
-    shrinkage = 1 - min(2.5 / samples, 0.5) * (1 - np.eye(channels))
-    return np.stack([sum(covariances), *covariances], axis=-3) * (2 * shrinkage)
+def _features(spectra: Matrices, whitener: Matrices, thresholds: Thresholds) -> Matrices:
+    return _packed(tangent(spectra, whitener, thresholds.power_floor)).reshape(len(spectra), -1)
 
 
-def _features(
-    covariances: Complex[np.ndarray, "*batch bands c c"], whitener: Complex[np.ndarray, "bands c c"]
-) -> Float[np.ndarray, "*batch bands c c"]:
-    return _packed(_logarithm(whitener @ covariances @ whitener.conj().mT))
+def _whitener(centre: Matrices) -> Matrices:
+    return fit_whitener(centre[None], floor=0.0)
 
 
-def _whitener(centre: Complex[np.ndarray, "*bands c c"]) -> Complex[np.ndarray, "*bands c c"]:
-    gain = np.diagonal(centre, axis1=-2, axis2=-1).real[..., None, :] ** -0.5
-    return _of_eigenvalues(lambda w: w**-0.5, centre * gain * gain.mT) * gain
-
-
-def _logarithm(matrices: Complex[np.ndarray, "*batch c c"]) -> Complex[np.ndarray, "*batch c c"]:
-    return _of_eigenvalues(lambda w: np.log(np.maximum(w, 0) + FLOOR), matrices)
-
-
-def _of_eigenvalues(
-    function: Callable[[np.ndarray], np.ndarray], matrices: Complex[np.ndarray, "*batch c c"]
-) -> Complex[np.ndarray, "*batch c c"]:
-    values, vectors = np.linalg.eigh(matrices)
-    return (vectors * function(values)[..., None, :]) @ vectors.conj().mT
-
-
-def _packed(matrices: Complex[np.ndarray, "*batch c c"]) -> Float[np.ndarray, "*batch c c"]:
+def _packed(matrices: Matrices) -> Matrices:
     return matrices.real + matrices.imag
 
 
-def _unpacked(matrices: Float[np.ndarray, "*batch c c"]) -> Complex[np.ndarray, "*batch c c"]:
+def _unpacked(matrices: Matrices) -> Matrices:
     return (matrices + matrices.mT) / 2 + 0.5j * (matrices - matrices.mT)

@@ -4,109 +4,102 @@ A contraction shows on several electrodes, in a pattern like one from training. 
 one, shares nothing with the others, and leaves them in a pattern that does not account for it.
 """
 
-import statistics
-
 import numpy as np
 from jaxtyping import Bool, Float
 
+from capsjax.decoder.thresholds import Thresholds
 from capsjax.signal.windows import evenly_spaced
 
-_PATTERNS = 200
-_STRONGER = (2.5, 6.0)  # times the amplitude shown in training, which is still no fault
+Batch = Float[np.ndarray, "windows time channels"]
+Patterns = Float[np.ndarray, "efforts patterns channels"]
+Marks = Bool[np.ndarray, "*_ channels"]
+
 _LEAST_CHANNELS = 3  # of which the median is a sound one
-_SURE_AFTER = 5  # detections
 _TINY = 1e-12
 
 
-def fit_patterns(
-    windows: Float[np.ndarray, "windows time channels"],
-) -> Float[np.ndarray, "efforts patterns channels"]:
+def fit_patterns(windows: Batch, t: Thresholds) -> Patterns:
     """Returns the log powers of some z-scored training windows, as shown and with more effort."""
-    power = np.exp(_log_power(windows[evenly_spaced(np.arange(len(windows)), _PATTERNS)]))
-    active = np.maximum(power - 3 * np.percentile(power, 10, axis=0), 0)
-    return np.log([power + (gain**2 - 1) * active for gain in (1, *_STRONGER)], dtype=np.float32)
+    power = np.exp(_log_power(windows[evenly_spaced(np.arange(len(windows)), t.patterns)]))
+    background = t.background_ratio * np.percentile(power, t.background_percentile, axis=0)
+    active, gains = np.maximum(power - background, 0), (1, *t.stronger_efforts)
+    return np.log([power + (gain**2 - 1) * active for gain in gains], dtype=np.float32)
 
 
 class NoiseDetector:
     """Follows the noisy channels of one stream.
 
-    Once it is sure of a channel, that stays noisy until its power halves, since during a
+    Once it is sure of a channel, that stays noisy until its power has fallen, since during a
     contraction one window often cannot tell.
     """
 
-    def __init__(self, patterns: Float[np.ndarray, "efforts patterns channels"]) -> None:
-        channels = patterns.shape[-1]
+    def __init__(self, patterns: Patterns, thresholds: Thresholds) -> None:
+        channels, self._thresholds = patterns.shape[-1], thresholds
         self._usual = np.median(patterns[0], axis=0)
         self._patterns = patterns.reshape(-1, channels)
         self._detections = np.zeros(channels, int)
         self._floor = np.full(channels, np.inf)
 
-    def __call__(
-        self, window: Float[np.ndarray, "time channels"], dead: Bool[np.ndarray, "channels"]
-    ) -> tuple[Bool[np.ndarray, "channels"], Bool[np.ndarray, "channels"]]:
-        """Returns the channels to do without in this z-scored window, and those surely noisy."""
-        power = _log_power(window)
-        quiet_again = power < self._floor - np.log(2)
-        self._detections[quiet_again], self._floor[quiet_again] = 0, np.inf
-        found = np.zeros_like(dead)
-        if (live := ~dead).sum() >= _LEAST_CHANNELS and np.isfinite(power[live]).all():
-            loud = (power > self._usual)[live]
-            found[live] = _noisy(window[:, live], power[live], self._patterns[:, live], loud)
-        self._detections += found
-        self._floor[found] = np.minimum(self._floor, power)[found]
-        sure = self._detections >= _SURE_AFTER
+    def __call__(self, windows: Batch, dead: Marks) -> tuple[Marks, Marks]:
+        """Returns the channels to do without in each z-scored window, and those surely noisy."""
+        t, powers = self._thresholds, _log_power(windows)
+        # The median of each window's live channels, several times as quickly as NumPy's own.
+        ranked, live = np.sort(np.where(dead, np.inf, powers)), (~dead).sum(axis=1)
+        rows = np.arange(len(windows))
+        relative = powers - (ranked[rows, (live - 1) // 2] + ranked[rows, live // 2])[:, None] / 2
+        found = ~dead & (powers > self._usual) & (relative > t.least_excess)
+        found[live < _LEAST_CHANNELS] = False
+        if found.any():
+            shared = _shared(np.diff(windows * ~dead[:, None], axis=1)[:, None])
+            found &= shared < max(t.most_shared, t.chance_shared / windows.shape[1])
+        sure = np.zeros_like(found)
+        for row in rows if found.any() or self._detections.any() else ():
+            if found[row].any():
+                kept = ~dead[row]
+                found[row, kept] &= _unexplained(relative[row, kept], self._patterns[:, kept], t)
+            sure[row] = self._follow(powers[row], found[row])
         return found | sure, sure
 
+    def _follow(self, power: Float[np.ndarray, "channels"], found: Marks) -> Marks:
+        quiet_again = power < self._floor - np.log(self._thresholds.recovery_ratio)
+        self._detections[quiet_again], self._floor[quiet_again] = 0, np.inf
+        self._detections += found
+        self._floor[found] = np.minimum(self._floor, power)[found]
+        return self._detections >= self._thresholds.sure_after
 
-def always_noisy(
-    windows: Float[np.ndarray, "windows time channels"],
-) -> Bool[np.ndarray, "channels"]:
+
+def always_noisy(windows: Batch, t: Thresholds) -> Marks:
     """Marks the channels that stay loud while the others come and go. It needs no training."""
     steps = np.diff(windows, axis=1)
     taper = np.hanning(steps.shape[1]).astype(np.float32)[:, None]
     # The median over frequencies, which hum and sway leave alone.
-    level = np.median(np.abs(np.fft.rfft(steps * taper, axis=1, norm="ortho")), axis=1).astype(
-        np.float64
-    )
-    quiet, busy = np.percentile(np.log(level + _TINY), [10, 90], axis=0)
+    level = np.median(np.abs(np.fft.rfft(steps * taper, axis=1, norm="ortho")), axis=1)
+    quiet, busy = np.percentile(np.log(level.astype(float) + _TINY), t.swing_percentiles, axis=0)
     if (live := busy > np.log(2 * _TINY)).sum() < _LEAST_CHANNELS:
         return np.zeros_like(live)
     swing = np.median((busy - quiet)[live])
-    steady = (busy - quiet < swing / 2) & (swing > np.log(2))
-    loud = quiet > np.median(quiet[live]) + np.log(4)
-    return steady & loud & (_shared(steps) < 0.12)
+    steady = (busy - quiet < t.steady_swing_share * swing) & (swing > np.log(t.least_swing_ratio))
+    loud = quiet > np.median(quiet[live]) + np.log(t.always_loud_ratio)
+    return steady & loud & (_shared(steps) < t.most_always_shared)
 
 
-def _noisy(
-    window: Float[np.ndarray, "time channels"],
-    power: Float[np.ndarray, "channels"],
-    patterns: Float[np.ndarray, "patterns channels"],
-    loud: Bool[np.ndarray, "channels"],
-) -> Bool[np.ndarray, "channels"]:
-    samples, channels = window.shape
-    relative = power - statistics.median(power.tolist())  # several times as quick as NumPy's
-    if not (suspect := loud & (relative > 1)).any():
-        return suspect
-    suspect &= _shared(np.diff(window, axis=0)[None]) < max(0.15, 10 / samples)
-    if not suspect.any():
-        return suspect
+def _unexplained(relative: np.ndarray, patterns: np.ndarray, t: Thresholds) -> Marks:
+    """Marks the channels whose power, less the median's, is well above the nearest pattern."""
     errors = relative - (patterns - np.median(patterns, axis=1, keepdims=True))
-    # Noise only adds power, so a pattern is forgiven more for a channel above it than below.
-    excess = errors[np.minimum(errors**2, np.where(errors > 0, 1.5, 9)).sum(axis=1).argmin()]
-    # A new movement or a turned armband fits badly all round, and that raises the bar.
-    misfit = np.sqrt(np.sort(excess**2)[: channels - 1 - channels // 8].mean())
-    return suspect & (excess > 1 + 5 * misfit)
+    costs = np.minimum(errors**2, np.where(errors > 0, t.most_cost_above, t.most_cost_below))
+    excess = errors[costs.sum(axis=1).argmin()]
+    outliers = 1 + len(excess) // t.channels_per_outlier
+    misfit = np.sqrt(np.sort(excess**2)[:-outliers].mean())
+    return excess > t.least_excess + t.misfit_weight * misfit
 
 
-def _shared(windows: Float[np.ndarray, "windows time channels"]) -> Float[np.ndarray, "channels"]:
+def _shared(windows: Float[np.ndarray, "*batch windows time c"]) -> Float[np.ndarray, "*batch c"]:
     """Each channel's largest squared correlation with another, with all windows counting alike."""
-    unit = windows / (np.linalg.norm(windows, axis=1, keepdims=True) + _TINY)
-    correlation = (unit.mT @ unit).mean(axis=0)
-    return np.square(correlation * (1 - np.eye(len(correlation)))).max(axis=0)
+    unit = windows / (np.linalg.norm(windows, axis=-2, keepdims=True) + _TINY)
+    correlation = (unit.mT @ unit).mean(axis=-3)
+    return np.square(correlation * (1 - np.eye(windows.shape[-1]))).max(axis=-1)
 
 
-def _log_power(
-    windows: Float[np.ndarray, "*batch time channels"],
-) -> Float[np.ndarray, "*batch channels"]:
+def _log_power(windows: Batch) -> Float[np.ndarray, "windows channels"]:
     """Of the steps between samples, which stresses the frequencies where EMG is weakest."""
     return np.log(np.square(np.diff(windows, axis=-2), dtype=np.float64).mean(axis=-2) + _TINY)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import capsjax
-from capsjax.decoder.onnx.decision import decision_function
+from capsjax.decoder.decision import decide
 from capsjax.decoder.onnx.graph import Graph, Tensor
 from capsjax.decoder.onnx.primitives import UnsupportedError
 from capsjax.decoder.onnx.translation import to_graph
@@ -39,13 +39,18 @@ def export(state: DecoderState, path: Path, overwrite: bool) -> None:
 
 
 def _model(onnx: ModuleType, state: DecoderState) -> Any:
+    def of_window(window: Any) -> Any:
+        # A comparison would swallow a sample that is not finite, and give a plausible answer.
+        spoilt = (0 * window[:, ~state.ignored]).sum()
+        return decide(state, window[None], np.zeros_like(state.ignored))[0] + spoilt
+
     windows = Tensor("windows", (state.window, state.layout.channels), np.dtype(np.float32))
     try:
-        graph = to_graph(decision_function(state), windows, "probabilities")
+        graph = to_graph(of_window, windows, "probabilities")
     except UnsupportedError as error:
         raise InputError(
-            f"The model '{state.model['name']}' uses JAX's '{error}' in a way that capsjax cannot"
-            " write as ONNX; export another model, such as covcaps."
+            f"The model '{state.network.model['name']}' uses JAX's '{error}' in a way that"
+            " capsjax cannot write as ONNX; export another model, such as covcaps."
         ) from error
     model = onnx.helper.make_model(
         _graph(onnx, graph, "decoder", graph.constants),
@@ -60,13 +65,13 @@ def _model(onnx: ModuleType, state: DecoderState) -> Any:
 
 
 def _metadata(state: DecoderState) -> dict[str, Any]:
-    band = state.band_hz
+    band = state.windowing.band_hz
     return {
-        "gestures": state.names,
+        "gestures": state.windowing.titles([]),
         "labels": state.gestures,
         "rate": int(state.rate) if float(state.rate).is_integer() else state.rate,
         "window": state.window,
-        "hop": state.hop,
+        "hop": state.windowing.hop,
         "electrodes": state.layout.names,
         "units": state.layout.units,
         "band_pass": BandPass(state.rate, *band)._sections.tolist() if band else [],

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jax import lax
 from jax.extend.core import JaxprEqn
 
 from capsjax.decoder.onnx.graph import Graph, Tensor, Value, batched_axes, integers, shaped
@@ -15,19 +14,10 @@ class UnsupportedError(Exception):
     """Raised for a primitive, or a use of one, that has no rule."""
 
 
-class Spectrum(NamedTuple):
-    """A Fourier transform's result, since ONNX's operators take no complex numbers."""
-
-    real: Value
-    imaginary: Value
-
-
 def translate(graph: Graph, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     """Adds the nodes that compute an equation, and returns its results."""
     name = eqn.primitive.name
-    if any(isinstance(x, Spectrum) for x in operands):
-        return [_of_spectrum(graph, eqn, *operands)]
-    _require(eqn, (name in _RULES and _result(eqn).dtype.kind != "c") or name == "fft")
+    _require(eqn, name in _RULES)
     result = _RULES[name](graph, eqn, *operands)
     return result if eqn.primitive.multiple_results else [result]
 
@@ -209,27 +199,6 @@ def _convolve(graph: Graph, eqn: JaxprEqn, x: Value, kernel: Value) -> Value:
     return graph.transpose(x, np.argsort(out_order).tolist())
 
 
-def _fft(graph: Graph, eqn: JaxprEqn, x: Value) -> Spectrum:
-    _require(
-        eqn, eqn.params["fft_type"] == lax.FftType.RFFT and len(eqn.params["fft_lengths"]) == 1
-    )
-    dft, like = np.fft.rfft(np.eye(x.shape[-1])).astype(np.complex64), shaped(x, _result(eqn).shape)
-    return Spectrum(*(graph.add("MatMul", [x, part], like) for part in (dft.real, dft.imag)))
-
-
-def _of_spectrum(graph: Graph, eqn: JaxprEqn, x: Spectrum, *others: Any) -> Spectrum | Value:
-    """Translates what a feature set does with a transform: move it, scale it, take its size."""
-    name = eqn.primitive.name
-    if name == "abs":
-        squares = [graph.add("Mul", [part, part], part) for part in x]
-        return _elementwise("Add", "Sqrt")(graph, eqn, *squares)
-    if name == "transpose":
-        return Spectrum(*(graph.transpose(part, eqn.params["permutation"]) for part in x))
-    _require(eqn, name in ("mul", "div") and isinstance(others[0], np.ndarray))
-    _require(eqn, not others[0].imag.any())
-    return Spectrum(*(graph.add(name.title(), [part, others[0].real], part) for part in x))
-
-
 _SAME_NAME = "abs add ceil cos div erf exp floor log max min mul neg pow sign sin sqrt sub tanh"
 _RULES: dict[str, Callable[..., Any]] = {
     **{name: _elementwise(name.title()) for name in _SAME_NAME.split()},
@@ -262,5 +231,4 @@ _RULES: dict[str, Callable[..., Any]] = {
     "pad": _pad,
     "dot_general": _dot,
     "conv_general_dilated": _convolve,
-    "fft": _fft,
 }

@@ -1,6 +1,10 @@
-"""Turns a JAX function of one window into a graph for any number of them."""
+"""Turns a JAX function of one window into a graph for any number of them.
+
+jax2onnx would do this job, but it does not install beside JAX 0.7.2 and Flax 0.11, which Colab has.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from capsjax.decoder.onnx import primitives
+from capsjax.decoder.onnx import complex_parts, primitives
 from capsjax.decoder.onnx.graph import Graph, Node, Tensor, Value, shaped
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
@@ -21,12 +25,22 @@ def to_graph(function: Callable[[Any], Any], argument: Tensor, result: str) -> G
         UnsupportedError: If the function uses a primitive that has no rule.
     """
     graph = Graph([argument])
-    with jax.enable_x64(False):
-        jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(argument.shape, argument.dtype))
-        output = graph.batched(*_run(graph, jaxpr, [argument]))
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        output = graph.batched(_traced(graph, function, [argument]))
     graph.nodes.append(Node("Identity", [output.name], [result], {}))
     graph.outputs.append(dataclasses.replace(output, name=result))
     return graph
+
+
+def _traced(graph: Graph, function: Callable[..., Any], operands: list[Any]) -> Any:
+    """Adds the nodes that compute a JAX function, and returns its result."""
+    varying = {n: x for n, x in enumerate(operands) if not isinstance(x, np.ndarray)}
+    jaxpr, result = jax.make_jaxpr(
+        lambda traced: function(*(traced.get(n, x) for n, x in enumerate(operands))),
+        return_shape=True,
+    )(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), varying))
+    results = _run(graph, jaxpr, jax.tree.leaves(varying))
+    return jax.tree.unflatten(jax.tree.structure(result), results)
 
 
 def _run(graph: Graph, closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
@@ -57,6 +71,8 @@ def _needed(closed: ClosedJaxpr) -> list[JaxprEqn]:
 
 def _apply(graph: Graph, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     name, params = eqn.primitive.name, eqn.params
+    if name == "jit" and params["name"] == "matrix_logarithm":
+        return [_traced(graph, complex_parts.matrix_logarithm, operands)]
     if name in _CALLS:
         return _run(graph, params.get("jaxpr") or params["call_jaxpr"], operands)
     if name == "platform_index":
@@ -71,6 +87,8 @@ def _apply(graph: Graph, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         return [np.zeros(result.shape, result.dtype) for result in results]
     if name == "scan":
         return _scan(graph, eqn, operands)
+    if any(map(complex_parts.is_complex, operands + results)):
+        return [_traced(graph, functools.partial(complex_parts.by_parts, eqn), operands)]
     return primitives.translate(graph, eqn, operands)
 
 

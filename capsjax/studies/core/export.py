@@ -9,7 +9,8 @@ from ml_collections import ConfigDict
 from capsjax.data import Segment
 from capsjax.decoder import Decoder, Training, fitting
 from capsjax.decoder.adaptation.template import Template, noise_memory
-from capsjax.decoder.state import DecoderState
+from capsjax.decoder.state import DecoderState, Network
+from capsjax.decoder.thresholds import Thresholds
 from capsjax.errors import InputError
 from capsjax.studies.core.jobs import Job
 from capsjax.studies.core.models import ModelSpec
@@ -29,7 +30,7 @@ def export_decoder(folder: Path, job: Job, outcome: Outcome) -> None:
     if _is_due(path, job, outcome):
         state = _without_weights(segments, job.model, member.steps, member.learning_rate)
         if job.mixes:
-            state = dataclasses.replace(state, alignment=job.mixes[segments[0].subject])
+            state = state.with_network(to_template=job.mixes[segments[0].subject])
         Decoder(fitting.with_weights(state, outcome.variables)).save(path)
 
 
@@ -44,7 +45,7 @@ def export_pretrained(
         state = _without_weights(job.train, tuned, tuned.steps, rate)
         # The noise replaces the sources' windows, so that the decoder can be shared.
         state = dataclasses.replace(
-            state, memory=noise_memory(template, state.window), pretrained=True
+            state.with_network(pretrained=True), memory=noise_memory(template, state.window)
         )
         Decoder(fitting.with_weights(state, outcome.variables)).save(path)
 
@@ -59,5 +60,5 @@ def _without_weights(
     recipe = model.recipe
     assert recipe is not None
     training = Training(steps, recipe.batch_size, rate, recipe.weight_decay, recipe.settle_batches)
-    state = fitting.without_weights(segments, model.settings, training, model.windowing)
-    return dataclasses.replace(state, layer_rates=recipe.layer_rates)
+    network = Network(dict(model.settings), training, recipe.layer_rates)
+    return fitting.new_state(segments, network, model.windowing, Thresholds())

@@ -1,0 +1,114 @@
+"""The tuned constants that steer a decoder."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class Thresholds:
+    """A decoder stores these, so a default that is tuned again changes only new decoders.
+
+    A field that is added needs its released value, or one that turns it off, in `storage`.
+    """
+
+    # Electrodes that have lost contact
+    missing_share: float = 0.1  # fewer missing samples than this are filled in
+    rail_share: float = 0.4  # of samples at a window's extremes; a strong contraction clips fewer
+    flat_share: float = 0.5  # of a window, at its start or its end
+    least_flat_samples: int = 30  # an 8-bit armband at rest repeats a value for fewer
+    level_percentiles: tuple[float, ...] = (
+        2,
+        90,
+    )  # of a quiet window's deviation, and a busy one's
+    silent_ratio: float = 0.25  # a range below this many quiet deviations is flat
+    loud_ratio: float = 2.0  # only a range above this many busy deviations can be saturated
+    lasting_share: float = 0.25  # of a recording's windows, for a fault to count throughout
+
+    # Hum and sway. Chance exceeds each limit about once in 200 windows or less, and removing what
+    # is not there costs next to nothing.
+    prominence_limits: tuple[float, ...] = (6.0, 6.0, 12.0, 12.0, 12.0, 12.0, 4.0)  # by source
+    wide_limit_ratio: float = 2.0  # to any remembered window, if the network learnt from hum
+    sway_hz: float = 7.0
+    wander: float = 0.01  # of a mains frequency, mostly from the error of a device's clock
+    neighbours_hz: float = 25.0  # on each side of a source, which it must stand above
+
+    # Noisy electrodes in a stream. Powers are natural logarithms.
+    patterns: int = 200  # training windows whose powers are kept
+    stronger_efforts: tuple[float, ...] = (2.5, 6.0)  # times those shown, and still no fault
+    background_percentile: float = 10  # of a channel's power, which does not grow with effort
+    background_ratio: float = 3.0
+    least_excess: float = 1.0  # of power, over the median channel and over the nearest pattern
+    most_shared: float = 0.15  # squared correlation with any other channel
+    chance_shared: float = 10.0  # the same, times the samples, which a short window needs
+    most_cost_above: float = 1.5  # of one channel, in choosing a pattern; noise only adds power
+    most_cost_below: float = 9.0
+    channels_per_outlier: int = 8  # outliers are left out of a pattern's misfit
+    misfit_weight: float = 5.0  # a new movement fits badly all round, and that raises the bar
+    sure_after: int = 5  # detections
+    recovery_ratio: float = 2.0  # by which the power must fall for a channel to be sound again
+
+    # Noisy electrodes throughout a recording
+    swing_percentiles: tuple[float, ...] = (10, 90)  # of a channel's level
+    least_swing_ratio: float = 2.0  # of the median channel, for the recording to tell
+    steady_swing_share: float = 0.5  # of the median channel's swing
+    always_loud_ratio: float = 4.0  # to the median channel's quiet level
+    most_always_shared: float = 0.12
+
+    # The linear model that decides around bad channels
+    band_edges: tuple[float, ...] = (0.03, 0.2, 0.45, 1.0)
+    group_channels: int = 16
+    shrunk_samples: float = 2.5  # over a window's; so it does not depend on the live channels
+    power_floor: float = 3e-3  # of a typical window's power
+    linear_shrinkage: float = 0.5
+    linear_rank: int = 64
+
+    # Confidence. The doubt of unfamiliar windows comes out of the softmax, so that is sharpened.
+    sharpening: float = 0.4
+    steepness: int = 5
+    least_trust: float = 1e-3  # above 0, so that the winner stays the winner
+
+    # Training and tuning
+    remembered_windows: int = 1500
+    most_effort_gain: float = 2.5  # in amplitude, up and down
+    rest_ratio: float = 3.0  # rest has at most a third of the power of the usual gesture
+    tuning_share: float = 0.5  # of the steps and of the learning rate
+
+    # Whether to adapt
+    least_seconds: float = 5.0
+    least_active_seconds: float = 3.0
+    most_bad_share: float = 0.5  # of the channels
+    least_gesture_share: float = 0.6
+    least_gain: float = 0.5  # re-centring brings any recording closer, and can do a little harm
+    least_gain_if_turned: float = 0.15
+    least_move: float = 1.75  # below it learning gains little, and a wrong label can cost much
+    most_lacking: float = 0.2  # of the gestures; with more, the others are often matched wrongly
+
+    # Finding turns and reversed leads
+    diagonal_shrinkage: float = 0.03
+    diagonal_ridge: float = 1e-4  # of a typical window's power
+    steps_per_electrode: int = 4
+    alignment_rounds: int = 3
+    refinements: int = 30  # more would fit the noise in the gestures' means
+    least_windows: int = 5  # for a gesture to count as present
+    template_windows: int = 40  # of each gesture, to measure a person against a template
+    least_cosine: float = 0.3  # between the covariances seen and expected, to believe a sign
+    chance_agreement: float = 0.02  # what uncorrelated channels show of a squared log covariance
+    most_misfit: float = 0.99  # to a template, as a share of that without any reversal
+
+    # Matching holds to gestures, and learning from them
+    kept_rest: int = 12  # windows of each rest
+    space_shrinkage: float = 0.5
+    repetition_weight: float = 2.0  # days differ in the directions that repetitions do, and by more
+    cut_penalty: float = 6.0  # in variances of a window about its hold
+    shortest_hold: int = 4  # windows
+    longest_hold: int = 40  # the clustering joins a longer one's pieces
+    least_gesture_windows: int = 10
+    brief_share: float = (
+        0.6  # of a gesture's windows; a shorter hold is likely its neighbour's edge
+    )
+    brief_discount: float = 0.2
+    least_cluster_share: float = 0.35  # of the median; less is a transition, or a stray movement
+    least_separation: float = 0.15  # of the squared distance between two gestures
+    contraction: float = 0.8  # new windows are less distinct than those of training
+    warp_weight: float = 3.0  # against a gesture's own move
+    move_ridge: float = 0.1  # of the mean squared move
+    new_weight: int = 2  # of a gesture's new windows, against its remembered ones
