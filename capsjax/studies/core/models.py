@@ -1,6 +1,7 @@
 """A study's models, each with all that the config says about training it."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,6 +30,9 @@ class ModelSpec:
     learning_rate_ratio: float
     stops_early: bool
     validation_windows: int
+
+    def steps_times(self, ratio: float) -> int:
+        return math.ceil(ratio * self.steps)
 
     def with_recipe(self, **changes: Any) -> "ModelSpec":
         return dataclasses.replace(

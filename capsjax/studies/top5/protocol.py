@@ -1,25 +1,19 @@
-"""Top-5 transfer: pretrain on the best subjects (the sources), and tune for each other one.
+"""Top-5 transfer: pretrain on the best subjects (the sources), and tune for each other one."""
 
-The paper ranks subjects by their test accuracy. Here a held-out training repetition ranks them,
-so that test data chooses nothing.
-"""
-
-import dataclasses
 import functools
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
-from capsjax.data.splits import hold_out
 from capsjax.data.subjects import Subject
 from capsjax.errors import InputError, listing, look_up
 from capsjax.studies.core.jobs import Accuracies, Experiment, Job, Stage, Trained, reference_stages
 from capsjax.studies.core.loading import load_subjects
 from capsjax.studies.core.models import ModelSpec, model_spec
+from capsjax.studies.core.pretraining import pretraining_job, ranked, ranking_job
 from capsjax.studies.core.scores import ResultRow
 from capsjax.studies.core.sweep import require_positive
 from capsjax.studies.top5.motion import motion_table
@@ -41,9 +35,10 @@ def describe(config: ConfigDict) -> Experiment:
     subjects, windowing = load_subjects(config)
     main = model_spec(config, config.model.name, windowing)
     tuned = _tuning_only(main, config.transfer.tuned_layers, subjects[0])
-    steps = {s: math.ceil(config[r] * main.steps) for s, r in zip(_STAGES, ratios, strict=True)}
-    count = _source_count(config.transfer.sources, len(subjects))
-    sources = functools.partial(_sources, subjects, count)
+    transfer = config.transfer
+    count = _source_count(transfer.sources, len(subjects))
+    ranking = {s: ranking_job("ranking", main, s, transfer.ranking_steps_ratio) for s in subjects}
+    sources = functools.partial(_sources, ranking, count)
 
     def job(folder: str, model: ModelSpec, subject: Subject, share: Share, role: str) -> Job:
         (kind, percent), train = share, subject.train
@@ -58,7 +53,7 @@ def describe(config: ConfigDict) -> Experiment:
             columns={"model": label, "segmentation": kind, "percent": percent, "role": role},
             start=_PRETRAINING if model is tuned else "",
             export=label if share == shares[0] else "",
-            steps=steps["tune"] if model is tuned else 0,
+            steps=main.steps_times(transfer.tune_steps_ratio) if model is tuned else 0,
             score=functools.partial(_row_for_each, kinds if percent == 100 else [kind]),
         )
 
@@ -76,14 +71,13 @@ def describe(config: ConfigDict) -> Experiment:
         return Stage(title, jobs, group_by=("segmentation", "percent", "role"))
 
     def pretraining(earlier: Accuracies) -> list[Job]:
-        train = [segment for subject in sources(earlier) for segment in subject.train]
-        pooled = Job(_PRETRAINING, main, train, subject="pooled", steps=steps["pretrain"])
-        return [dataclasses.replace(pooled, z_score_per_subject=True)] if train else []
+        chosen, ratio = sources(earlier), transfer.pretrain_steps_ratio
+        return [pretraining_job(_PRETRAINING, main, chosen, ratio, "pooled")] if chosen else []
 
     others = dict.fromkeys(config.get("baselines", ()), shares)
     others |= dict.fromkeys(config.get("ablations", ()), shares[:1])
     others.pop(main.name, None)
-    stages = [_ranking_stage(main, subjects, steps["ranking"], count)] if count else []
+    stages = [_ranking_stage(ranking, count)] if count else []
     stages += [
         stage("From scratch", "scratch", main, shares),
         Stage("Pretraining", pretraining),
@@ -130,30 +124,21 @@ def _source_count(wanted: int, subjects: int) -> int:
     return count
 
 
-def _ranking_stage(model: ModelSpec, subjects: Sequence[Subject], steps: int, count: int) -> Stage:
-    def job(subject: Subject) -> Job:
-        name, (train, held_out) = f"ranking/subject_{subject.label}", hold_out(subject.train)
-        validation = held_out if model.stops_early else ()
-        return Job(name, model, train, held_out, validation=validation, steps=steps, score=None)
-
+def _ranking_stage(ranking: Mapping[Subject, Job], count: int) -> Stage:
     def table(earlier: Accuracies) -> pd.DataFrame:
-        ranking = _ranking(subjects, count, earlier)
-        chosen = listing(ranking.subject[ranking.role == "source"])
-        log.info("The source group, by held-out training accuracy: %s.", chosen or "none")
-        return ranking
+        chosen = _sources(ranking, count, earlier)
+        labels = listing(subject.label for subject in chosen)
+        log.info("The source group, by held-out training accuracy: %s.", labels or "none")
+        rows = [
+            (subject.label, accuracy, "source" if subject in chosen else "target")
+            for subject, accuracy in ranked(ranking, earlier).items()
+        ]
+        return pd.DataFrame(rows, columns=["subject", "held_out_accuracy", "role"])
 
-    return Stage("Ranking", list(map(job, subjects)), tables={"ranking": table})
-
-
-def _ranking(subjects: Sequence[Subject], count: int, earlier: Accuracies) -> pd.DataFrame:
-    ranking = pd.DataFrame(
-        {"subject": s.label, "held_out_accuracy": earlier.get(f"ranking/subject_{s.label}", np.nan)}
-        for s in subjects
-    ).sort_values("held_out_accuracy", ascending=False, kind="stable", ignore_index=True)
-    is_source = (ranking.index < count) & ranking.held_out_accuracy.notna()
-    return ranking.assign(role=np.where(is_source, "source", "target"))
+    return Stage("Ranking", list(ranking.values()), tables={"ranking": table})
 
 
-def _sources(subjects: Sequence[Subject], count: int, earlier: Accuracies) -> list[Subject]:
-    chosen = list(_ranking(subjects, count, earlier).query("role == 'source'").subject)
-    return [subject for subject in subjects if subject.label in chosen]
+def _sources(ranking: Mapping[Subject, Job], count: int, earlier: Accuracies) -> list[Subject]:
+    """The `count` best that did not diverge, in the subjects' own order."""
+    usable = [s for s, accuracy in ranked(ranking, earlier).items() if not math.isnan(accuracy)]
+    return [subject for subject in ranking if subject in usable[:count]]

@@ -6,7 +6,6 @@ the model that they start from.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
@@ -14,7 +13,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from capsjax.data.selection import choose_subjects
-from capsjax.data.splits import by_repetition, hold_out
+from capsjax.data.splits import by_repetition
 from capsjax.data.subjects import Subject
 from capsjax.decoder.adaptation.alignment import Matrix
 from capsjax.decoder.adaptation.template import Template, fit_template, measure, mix_to
@@ -24,6 +23,7 @@ from capsjax.studies.core.export import export_pretrained
 from capsjax.studies.core.jobs import Accuracies, Experiment, Job, Stage
 from capsjax.studies.core.loading import load_subjects
 from capsjax.studies.core.models import ModelSpec, model_spec, unfitted_model
+from capsjax.studies.core.pretraining import pretraining_job, ranked, ranking_job
 from capsjax.studies.core.sweep import require_positive
 from capsjax.studies.transfer.report import METHODS
 from capsjax.windowing import Windowing
@@ -125,14 +125,6 @@ def _target_job(model: ModelSpec, method: str, fold: _Fold, target: Subject) -> 
     )
 
 
-def _pretraining_job(
-    model: ModelSpec, method: str, fold: str, sources: Sequence[Subject], steps_ratio: float
-) -> Job:
-    train = [segment for source in sources for segment in source.train]
-    name, steps = f"{model.name}/{method}/{fold}", math.ceil(steps_ratio * model.steps)
-    return Job(name, model, train, subject=fold, steps=steps, z_score_per_subject=True)
-
-
 def _top5(model: ModelSpec, folds: Sequence[_Fold], settings: ConfigDict) -> list[Stage]:
     """The paper's recipe: the best sources, pooled as they are, and only the first layers tuned."""
     if model.name not in settings.tuned_layers:
@@ -140,19 +132,19 @@ def _top5(model: ModelSpec, folds: Sequence[_Fold], settings: ConfigDict) -> lis
             f"transfer.top5.tuned_layers names no layers of {model.name}; add them in a config"
             " file, or leave top5 out of --config.transfer.methods."
         )
-    steps, ranking = math.ceil(settings.ranking_steps_ratio * model.steps), {}
-    for source in dict.fromkeys(source for fold in folds for source in fold.sources):
-        name = f"{model.name}/ranking/subject_{source.label}"
-        ranking[source] = Job(name, model, *hold_out(source.train), steps=steps, score=None)
+    ranking = {
+        source: ranking_job(f"{model.name}/ranking", model, source, settings.ranking_steps_ratio)
+        for fold in folds
+        for source in fold.sources
+    }
+
+    def on_the_best(fold: _Fold, earlier: Accuracies) -> Job:
+        best = list(ranked({s: ranking[s] for s in fold.sources}, earlier))[: settings.sources]
+        name = f"{model.name}/top5/{fold.name}"
+        return pretraining_job(name, model, best, settings.pretrain_steps_ratio, fold.name)
 
     def pretraining(earlier: Accuracies) -> list[Job]:
-        def error(source: Subject) -> float:
-            accuracy = earlier[ranking[source].name]
-            return 2 if math.isnan(accuracy) else 1 - accuracy
-
-        best = {fold.name: sorted(fold.sources, key=error)[: settings.sources] for fold in folds}
-        ratio = settings.pretrain_steps_ratio
-        return [_pretraining_job(model, "top5", *pair, ratio) for pair in best.items()]
+        return [on_the_best(fold, earlier) for fold in folds]
 
     tuned = model.with_recipe(tuned_layers=settings.tuned_layers[model.name])
     jobs = [_target_job(tuned, "top5", fold, t) for fold in folds for t in fold.targets]
@@ -179,15 +171,15 @@ def _aligned(
 ) -> list[Stage]:
     tuned = replace(
         model.with_recipe(layer_rates=tuple(settings.layer_rates.get(model.name, {}).items())),
-        steps=math.ceil(settings.tune_steps_ratio * model.steps),
+        steps=model.steps_times(settings.tune_steps_ratio),
         learning_rate_ratio=settings.tune_rate_ratio * model.learning_rate_ratio,
     )
     pretraining, tuning = [], []
     for fold in folds:
         template, mixes = alignment(fold)
-        ratio = settings.pretrain_steps_ratio
+        name, ratio = f"{model.name}/aligned/{fold.name}", settings.pretrain_steps_ratio
         job = replace(
-            _pretraining_job(model, "aligned", fold.name, fold.sources, ratio),
+            pretraining_job(name, model, fold.sources, ratio, fold.name),
             mixes={source.label: mixes[source] for source in fold.sources},
             episodes=isinstance(model.model, CapsuleNetwork),
             export=f"{model.name}/pretrained" if fold.exported else "",
