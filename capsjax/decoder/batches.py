@@ -9,6 +9,7 @@ import numpy as np
 
 _BATCH = 32
 _LEAST_BATCH = 8  # fewer windows are quicker one at a time
+_MOST_THREADS = 8
 _PART_VALUES = 2**18  # enough to be worth a thread
 
 
@@ -17,11 +18,18 @@ def in_batches(function: Callable[[np.ndarray], Any], windows: np.ndarray) -> np
     count = len(windows)
     size = _BATCH if count >= _LEAST_BATCH else 1
     rows = np.arange(-(-count // size) * size).reshape(-1, size) % count
-    return np.concatenate([function(windows[batch]) for batch in rows])[:count]
+    first = function(windows[rows[0]])  # by itself, since it may compile
+    return np.concatenate([first, *_mapped(function, [*windows[rows[1:]]])])[:count]
 
 
 def on_every_core(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> np.ndarray:
     """Shares rows among threads, since NumPy keeps to one core for small matrices."""
     parts = np.array_split(rows, min(rows.size // _PART_VALUES + 1, len(rows)))
-    with ThreadPoolExecutor(os.cpu_count()) as threads:
-        return np.concatenate(list((threads.map if len(parts) > 1 else map)(function, parts)))
+    return np.concatenate(_mapped(function, parts))
+
+
+def _mapped(function: Callable[[np.ndarray], Any], parts: list[np.ndarray]) -> list[np.ndarray]:
+    if len(parts) < 2:
+        return [function(part) for part in parts]
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
+        return list(threads.map(function, parts))

@@ -6,7 +6,6 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -99,7 +98,8 @@ def fit(
         return with_weights(state, tuned(state, memory.as_windows(), seed, share=1.0)), None
 
     held = [np.array([s in fold for s in segments])[memory.repetitions] for fold in folds.values()]
-    state, scores = _cross_validated(state, memory, held, seed)
+    state, outcomes = _cross_validated(state, memory, held, seed)
+    scores = [np.asarray(o.scores)[: rows.sum()] for o, rows in zip(outcomes, held, strict=True)]
     labels = [memory.labels[rows] for rows in held]
     temperature = fit_temperature(np.concatenate(scores), np.concatenate(labels))
     state = state.with_network(temperature=temperature, calibrated=True)
@@ -108,8 +108,8 @@ def fit(
 
 def _cross_validated(
     state: DecoderState, memory: Memory, held: Sequence[Marks], seed: int
-) -> tuple[DecoderState, list[np.ndarray]]:
-    """Returns the state trained on all the windows, and the scores of each fold when `held` out.
+) -> tuple[DecoderState, list[Outcome]]:
+    """Returns the state trained on all the windows, and the outcome without each fold in `held`.
 
     Features are most of the work, so the folds share them. They are centred on the first fold for
     all the others, and on the second for the first, so that no fold's model has seen its windows.
@@ -121,48 +121,43 @@ def _cross_validated(
         second = thread.submit(_featured, state, memory, held[1] | never, seed)
         whole = thread.submit(_featured, state, memory, np.ones_like(never), seed)
         with_guards = thread.submit(guarded, state)
-        thread.submit(_compile_scores, state)
 
         def members() -> Iterator[Member]:
-            yield from (first(str(fold), ~held[fold]) for fold in range(1, len(held)))
-            yield second.result()("0", ~held[0])
-            yield whole.result()("all", np.ones_like(never))
+            yield from (first(str(fold), held[fold]) for fold in range(1, len(held)))
+            yield second.result()("0", held[0])
+            yield whole.result()("all", np.zeros_like(never))
 
-        scores = {}
-        for outcome in Cohort(recipe).train(members(), len(held) + 1):
-            variables, name = _variables(outcome), outcome.member.name
-            if name == "all":
-                final = with_guards.result().with_network(variables=variables)
-            else:
-                trial, test = state.with_network(variables=variables), held[int(name)]
-                scores[int(name)] = thread.submit(scores_of, trial, memory.windows[test])
-    return final, [scores[fold].result() for fold in range(len(held))]
+        outcomes = {o.member.name: o for o in Cohort(recipe).train(members(), len(held) + 1)}
+    state = with_guards.result().with_network(variables=_variables(outcomes["all"]))
+    return state, [outcomes[str(fold)] for fold in range(len(held))]
 
 
 def _featured(
     state: DecoderState, memory: Memory, centred_on: Marks, seed: int
 ) -> Callable[[str, Marks], Member]:
-    """Computes every window's features, and returns a maker of members that train on some."""
+    """Computes every window's features, and returns a maker of members that hold some out."""
     model, (windows, labels, _) = state.model, memory
     assert isinstance(model, Discriminant)
     if state.network.any_effort:
         windows = with_varied_effort(windows, labels, seed, state.thresholds, centred_on)
     encoder = model.fit_encoder(windows[evenly_spaced(np.flatnonzero(centred_on), _CENTRED_ON)])
-    features = on_every_core(functools.partial(model.encode, encoder), windows)
-    every = Memory(features.reshape(len(labels), 1, -1), labels, labels).as_windows()
+    encode = functools.partial(on_every_core, functools.partial(model.encode, encoder))
+    features = encode(windows)
 
-    def member(name: str, rows: Marks) -> Member:
-        statistics = {"encoder": encoder, **model.fit_readout(features[rows], labels[rows])}
-        train = every.take(np.flatnonzero(rows)).padded(len(rows), len(rows))  # one program for all
-        return _member(state, name, train, seed, 1.0, {FITTED: {"statistics": statistics}})
+    def table(of_windows: np.ndarray, rows: Marks) -> Windows:
+        some = Memory(of_windows.reshape(len(of_windows), 1, -1), labels[rows], labels[rows])
+        return some.as_windows().padded(len(rows), len(rows))  # so that one program serves all
+
+    def member(name: str, held: Marks) -> Member:
+        statistics = {"encoder": encoder, **model.fit_readout(features[~held], labels[~held])}
+        start = {FITTED: {"statistics": statistics}}
+        trained = _member(state, name, table(features[~held], ~held), seed, 1.0, start)
+        if not held.any():
+            return trained
+        test = encode(memory.windows[held]) if state.network.any_effort else features[held]
+        return dataclasses.replace(trained, test=table(test, held))
 
     return member
-
-
-def _compile_scores(state: DecoderState) -> None:
-    shapes = jax.eval_shape(state.model.init, jax.random.key(0), state.memory.windows[:1])
-    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    scores_of(state.with_network(variables=zeros), state.memory.windows[:32])
 
 
 def tuned(state: DecoderState, train: Windows, seed: int, share: float) -> Variables:

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 Covariance = Float[np.ndarray, "size size"]
 
 _ABSENT = -1e4  # the score of a class that has no examples
+_LARGE = 800  # features
 
 
 def class_means(
@@ -48,9 +49,15 @@ def discriminant(
 
 def low_rank(within: Covariance, rank: int) -> tuple[Float[np.ndarray, "rank size"], float]:
     """Returns factors F and a residual r, such that Fᵀ F + r I has the largest variances."""
-    variances, axes = np.linalg.eigh(within)
-    residual = float(variances[:-rank].mean())
-    return (axes[:, -rank:] * np.sqrt(np.maximum(variances[-rank:] - residual, 0))).T, residual
+    size = len(within)
+    if size < _LARGE:
+        variances, axes = (part[..., -rank:] for part in np.linalg.eigh(within))
+    else:
+        from scipy.linalg import eigh  # slow to import, but finds only those that are wanted
+
+        variances, axes = eigh(within.astype(np.float32), subset_by_index=(size - rank, size - 1))
+    residual = float(np.trace(within) - variances.sum()) / (size - rank)
+    return (axes * np.sqrt(np.maximum(variances - residual, 0))).T, residual
 
 
 def woodbury(factors: Float[np.ndarray, "rank size"], residual: float) -> np.ndarray:

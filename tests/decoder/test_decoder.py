@@ -129,16 +129,19 @@ def test_held_out_accuracy_is_chance_on_meaningless_labels():
 
 
 @pytest.mark.parametrize("any_effort", [False, True])
-def test_a_folds_model_owes_nothing_to_the_windows_that_it_is_tested_on(any_effort, monkeypatch):
+def test_a_folds_model_owes_nothing_to_the_windows_that_it_is_tested_on(any_effort):
     signals = [record(gesture, repetition) for repetition in range(3) for gesture in MUSCLES]
     state = api.fit(signals, [*MUSCLES] * 3, RATE, model="lda_cov", any_effort=any_effort)._state
     held = [state.memory.repetitions == fold for fold in range(3)]
-    # In place of its scores, each fold gives its model's statistics.
-    monkeypatch.setattr(fitting, "scores_of", lambda trial, _: trial.network.variables["fitted"])
 
     def weights(memory):
-        models = fitting._cross_validated(state, memory, held, seed=0)[1]
-        return [model["statistics"]["weights"] for model in models]
+        outcomes = fitting._cross_validated(state, memory, held, seed=0)[1]
+        for outcome, rows in zip(outcomes, held, strict=True):  # the scores are the decision's
+            scores = fitting.scores_of(
+                state.with_network(variables=outcome.variables), memory.windows[rows]
+            )
+            np.testing.assert_allclose(outcome.scores[: len(scores)], scores, rtol=1e-3, atol=0.05)
+        return [outcome.variables["fitted"]["statistics"]["weights"] for outcome in outcomes]
 
     before = weights(state.memory)
     for fold, rows in enumerate(held):

@@ -49,15 +49,15 @@ def test_retuning_changes_a_new_decoder_and_no_saved_one(tmp_path, monkeypatch):
     assert fitted().predict(spoilt) != before[0]
 
 
-@pytest.mark.parametrize(("release", "version"), [("6ee9601", 1), ("9049e50", 2)])
-def test_a_released_decoder_outlives_retuning_and_saving(release, version, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("release", "name"), [("6ee9601", "covcaps"), ("9049e50", "adapted")])
+def test_a_released_decoder_outlives_retuning_and_saving(release, name, tmp_path, monkeypatch):
     with zipfile.ZipFile(ROOT / f"tests/releases/{release}.zip") as archive:
-        archive.extractall(tmp_path, [n for n in archive.namelist() if n.startswith("covcaps")])
-    path, signal = tmp_path / "covcaps", np.load(tmp_path / "covcaps.npy")
-    assert json.loads((path / "decoder.json").read_text())["format_version"] == version
+        archive.extractall(tmp_path, [n for n in archive.namelist() if n.startswith(name)])
+    path, signal = tmp_path / name, np.load(tmp_path / f"{name}.npy")
+    assert "thresholds" not in json.loads((path / "decoder.json").read_text())
     before = api.load(path)
     decisions = before.predict(signal)
-    assert {d.bad_channels for d in decisions} >= {(), (1,)}
+    assert {bool(d.bad_channels) for d in decisions} == {False, True}
     retune(monkeypatch)
     api.load(path).save(tmp_path / "again")
     for decoder in map(api.load, (path, tmp_path / "again")):

@@ -79,6 +79,15 @@ def test_shrinkage_and_low_rank_against_scikit_learn_and_a_plain_inverse():
     )
 
 
+def test_a_large_covariance_has_the_same_low_rank_form(monkeypatch):
+    within = np.cov(np.random.default_rng(0).normal(size=(6, 30)))
+    factors, residual = low_rank(within, 2)
+    monkeypatch.setattr("capsjax.ops.discriminant._LARGE", 0)
+    found, found_residual = low_rank(within, 2)
+    np.testing.assert_allclose(found.T @ found, factors.T @ factors, atol=1e-5)
+    assert found_residual == pytest.approx(residual, rel=1e-5)
+
+
 def test_hudgins_features_by_hand():
     x = jax.numpy.array([1.0, -2, 3, 4, -6])[None, :, None]
     np.testing.assert_allclose(hudgins(x)[0, :, 0], [16 / 5, 3 / 4, 2 / 3, 19 / 4], rtol=1e-6)

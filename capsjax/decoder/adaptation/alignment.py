@@ -22,7 +22,8 @@ Matrices = Float[np.ndarray, "windows c c"]
 Labels = Int[np.ndarray, "windows"]
 Rings = Sequence[Sequence[int]]
 
-_MOST_SEARCHED, _LEAST_SEARCHED = 2**18, 4  # entries of the turns that are tried in full, and turns
+_MOST_SEARCHED = 2**17  # turns that are tried in full, times a covariance's entries
+_LEAST_SEARCHED = 4  # turns of each ring
 
 
 class Turn(NamedTuple):

@@ -14,6 +14,7 @@ from capsjax.decoder.adaptation import polarity, self_training
 from capsjax.decoder.adaptation.alignment import Alignment, Known, Turn, align, covariances
 from capsjax.decoder.adaptation.matching import UNSURE
 from capsjax.decoder.adaptation.polarity import Signs
+from capsjax.decoder.batches import on_every_core
 from capsjax.decoder.effort import find_rest, power_of
 from capsjax.decoder.faults import fill_gaps, lasting_faults, window_views
 from capsjax.decoder.guards.derivation import guarded
@@ -23,7 +24,8 @@ from capsjax.errors import listing
 from capsjax.signal.normalisation import ZScore
 from capsjax.signal.windows import evenly_spaced
 
-_MOST_ALIGNED, _MOST_ENTRIES = 600, 3 * 2**20  # windows to align, and entries of their covariances
+_MOST_ALIGNED = 600  # windows
+_MOST_ENTRIES = _MOST_ALIGNED * 64**2  # in their covariances, so fewer above 64 channels
 _LEAST_ALIGNED = 12  # windows for each gesture
 _MOST_LEARNT, _MOST_VALUES = 2000, 2**24  # windows to learn from, and values in them
 
@@ -73,9 +75,8 @@ def adapt(
     views = window_views(signals, state.window, hop)
 
     def prepared(rows: Int[np.ndarray, "rows"]) -> Float[np.ndarray, "rows time channels"]:
-        return np.asarray(
-            decision.prepared(adapted, fill_gaps(np.stack([views[r] for r in rows])))[0]
-        )
+        raw = np.stack([views[row] for row in rows])
+        return on_every_core(lambda some: decision.prepared(adapted, fill_gaps(some))[0], raw)
 
     batches = np.array_split(np.arange(len(views)), math.ceil(len(views) / _MOST_ALIGNED))
     power = np.concatenate([power_of(prepared(rows)[..., ~dead]) for rows in batches])
