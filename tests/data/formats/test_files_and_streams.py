@@ -57,6 +57,8 @@ def written_tables(draw):
         table[5 + random.integers(20), -1] = np.nan
     style = one("rows", "rows", "rows", "stamped", "tagged", "pairs")
     delimiter = one(",", ";", "\t", " ", "|", ", ")
+    if delimiter == "," and not decimals:  # with --decimal , the pair `485,516` is one number
+        decimal, thousands = MARKS[0]
     if style == "pairs" and (thousands or decimal == ","):
         delimiter, thousands = ";", thousands.strip()
     rows = [[spelled(v, decimals, decimal, thousands, delimiter) for v in row] for row in table]
