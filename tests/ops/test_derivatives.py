@@ -30,6 +30,13 @@ OPERATIONS = {
 HAND_WRITTEN = ("routing_by_agreement", "lstm")  # their backward passes, on the fast path
 
 
+@pytest.fixture
+def double_precision():
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
 def scalar_and_arguments(name, batch):
     function, shapes = OPERATIONS[name]
     rng = np.random.default_rng(0)
@@ -52,6 +59,7 @@ def test_every_public_operation_is_listed():
         *((name, 32, "fast", "alike") for name in HAND_WRITTEN),
     ],
 )
+@pytest.mark.usefixtures("double_precision")
 def test_first_and_second_derivatives_in_both_modes(name, batch, implementation, modes):
     def forward(function):
         return lambda x: jax.jvp(function, (x,), (direction,))
@@ -66,7 +74,7 @@ def test_first_and_second_derivatives_in_both_modes(name, batch, implementation,
     def first_and_second(outer, inner):
         return jax.jit(outer(lambda x: inner(scalar)(x)[1]))(x)
 
-    with ops.implementation(implementation), jax.enable_x64(True):
+    with ops.implementation(implementation):
         scalar, x, direction = scalar_and_arguments(name, batch)
         along = jax.jit(lambda t: scalar([a + t * d for a, d in zip(x, direction, strict=True)]))
         before, at, after = (float(along(t)) for t in (-1e-5, 0.0, 1e-5))

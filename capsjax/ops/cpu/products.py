@@ -202,7 +202,8 @@ def _plan_axes(
     padding: str,
 ) -> tuple[_Axis, ...]:
     reaches = [(taps - 1) * step + 1 for taps, step in zip(kernel_sizes, dilations, strict=True)]
-    pads = lax.padtype_to_pads(sizes, reaches, strides, padding)
+    # As Python numbers, which older versions of JAX do not give.
+    pads = np.array(lax.padtype_to_pads(sizes, reaches, strides, padding)).tolist()
     axes = []
     for i, (size, stride, (low, high)) in enumerate(zip(sizes, strides, pads, strict=True)):
         outputs = (size + low + high - reaches[i]) // stride + 1
