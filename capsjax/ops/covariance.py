@@ -120,7 +120,7 @@ def of_eigenvalues(function: Callable[[Any], Any], hermitian: Matrices) -> Matri
     """Applies a function of numbers to matrices, through their eigenvalues."""
     if isinstance(hermitian, np.ndarray):
         # NumPy would raise an error for the whole batch, where JAX gives NaN for one matrix.
-        finite = np.isfinite(hermitian).all(axis=(-2, -1), keepdims=True)
+        finite: Any = np.isfinite(hermitian).all(axis=(-2, -1), keepdims=True)
         values, vectors = np.linalg.eigh(np.where(finite, hermitian, 0))
         values = np.where(finite[..., 0], values, np.nan)
     else:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.experimental
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
@@ -25,7 +26,8 @@ def to_graph(function: Callable[[Any], Any], argument: Tensor, result: str) -> G
         UnsupportedError: If the function uses a primitive that has no rule.
     """
     graph = Graph([argument])
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
+    with home.enable_x64(False), jax.numpy_rank_promotion("allow"):
         output = graph.batched(_traced(graph, function, [argument]))
     graph.nodes.append(Node("Identity", [output.name], [result], {}))
     graph.outputs.append(dataclasses.replace(output, name=result))
