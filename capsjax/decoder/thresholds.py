@@ -15,10 +15,7 @@ class Thresholds:
     rail_share: float = 0.4  # of samples at a window's extremes; a strong contraction clips fewer
     flat_share: float = 0.5  # of a window, at its start or its end
     least_flat_samples: int = 30  # an 8-bit armband at rest repeats a value for fewer
-    level_percentiles: tuple[float, ...] = (
-        2,
-        90,
-    )  # of a quiet window's deviation, and a busy one's
+    level_percentiles: tuple[float, ...] = (2, 90)  # of windows' deviations: quiet, and busy
     silent_ratio: float = 0.25  # a range below this many quiet deviations is flat
     loud_ratio: float = 2.0  # only a range above this many busy deviations can be saturated
     lasting_share: float = 0.25  # of a recording's windows, for a fault to count throughout
@@ -102,9 +99,7 @@ class Thresholds:
     shortest_hold: int = 4  # windows
     longest_hold: int = 40  # the clustering joins a longer one's pieces
     least_gesture_windows: int = 10
-    brief_share: float = (
-        0.6  # of a gesture's windows; a shorter hold is likely its neighbour's edge
-    )
+    brief_share: float = 0.6  # of a gesture's windows; a shorter hold is likely a neighbour's edge
     brief_discount: float = 0.2
     least_cluster_share: float = 0.35  # of the median; less is a transition, or a stray movement
     least_separation: float = 0.15  # of the squared distance between two gestures
