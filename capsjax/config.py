@@ -108,7 +108,7 @@ def base_config(study: str, data: str, size: str) -> ConfigDict:
     if size not in _SIZES:
         raise unknown("size", size, _SIZES)
     config = ConfigDict({"study": study, "size": size, "seed": 0, "export": False})
-    config.update(precision="float32", report=True, sweep={})
+    config.update(precision="float32", report=True, sweep={}, select="", score_by="")
     config.split = dataclasses.asdict(look_up("dataset", data, DATASETS).split)
     config.data = dataclasses.asdict(Selection(data))
     if data != "simulated":

@@ -130,6 +130,8 @@ class Segment:
         gesture: The gesture's number or name. `read_segments` gives None if a file names none.
         repetition: The repetition's number or name, within the session.
         layout: Where the electrodes sit.
+        conditions: Any other labels, by name, such as `{"posture": 2}`. A study can split or
+            score by them.
     """
 
     signal: Float32[np.ndarray, "time channels"]
@@ -139,6 +141,7 @@ class Segment:
     gesture: Label
     repetition: Label
     layout: Layout
+    conditions: Mapping[str, Label] = dataclasses.field(default_factory=dict)
 
     @property
     def simulated(self) -> bool:
