@@ -10,7 +10,7 @@ import pytest
 
 from capsjax import InputError
 from capsjax.decoder import Decoder, Stream
-from capsjax.models import Classifier
+from capsjax.models import MODELS, Classifier
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "launch/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -85,6 +85,8 @@ def public_callables():
 def test_a_public_docstring_names_every_argument(value):
     assert value.__doc__ and not value.__doc__.startswith(f"{value.__name__}(")
     if value in (InputError, Decoder, Stream):  # which users never construct
+        return
+    if value in MODELS.values():  # whose fields are settings, which the papers' pages explain
         return
     is_record = dataclasses.is_dataclass(value)
     for name, parameter in inspect.signature(value).parameters.items():

@@ -115,3 +115,13 @@ class EfficientCapsNet(ConvolutionalCapsNet):
                 f" of at least {least} samples and 5 channels, but these have {samples}"
                 f" samples and {channels} channels."
             )
+
+
+class DilatedEffCaps(EfficientCapsNet):
+    """The Dilated Efficient CapsNet, whose blocks dilate by 1, 2, 4, 8."""
+
+
+class EffCaps(EfficientCapsNet):
+    """The Efficient CapsNet without dilation, which the paper compares with."""
+
+    dilated: bool = False

@@ -78,3 +78,10 @@ class HybridLSTM(LSTM):
             block = PReluBlock(features, (self.kernel,), dilation, name=f"block_{depth + 1}")
             sequence = block(sequence, train=train)
         return DenseHead(self.dense, self.classes, name="head")(sequence.mean(axis=1))
+
+
+class UndilatedHybrid(HybridLSTM):
+    """The hybrid that dilates its convolutions, and not its LSTM layers."""
+
+    order: int = 0
+    dilations: tuple[int, ...] = (1, 2, 2, 4, 8, 8, 8)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from capsjax.errors import look_up
@@ -10,24 +9,24 @@ from capsjax.models.base import Classifier
 from capsjax.models.capsules import CapsNet
 from capsjax.models.covcaps import CovCaps
 from capsjax.models.discriminants import CovarianceLDA, TimeDomainLDA
-from capsjax.models.efficient_capsnet import EfficientCapsNet
+from capsjax.models.efficient_capsnet import DilatedEffCaps, EffCaps
 from capsjax.models.emgcaps import EMGCaps
 from capsjax.models.estimators import LDA, SVM, Estimator, Forest
 from capsjax.models.featured import CNN1D, FCN
 from capsjax.models.feedforward import CNN, MLP
 from capsjax.models.fficaps import FFiCAPS, MapCNN, PlainCaps, TDACaps
 from capsjax.models.high_density import CNN3D, CapsNet3D
-from capsjax.models.recurrent import LSTM, HybridLSTM
+from capsjax.models.recurrent import LSTM, HybridLSTM, UndilatedHybrid
 
 # The models that `build_model` and configs can name. To add one, assign a `Classifier` subclass,
 # or a function that returns an instance from `classes` and settings: `MODELS["toy"] = Toy`.
 MODELS: dict[str, Callable[..., Classifier]] = {
-    "dilated_eff_caps": partial(EfficientCapsNet, dilated=True),
-    "eff_caps": partial(EfficientCapsNet, dilated=False),
+    "dilated_eff_caps": DilatedEffCaps,
+    "eff_caps": EffCaps,
     "capsnet": CapsNet,
     "dilated_lstm": HybridLSTM,
     "lstm": LSTM,
-    "hybrid": partial(HybridLSTM, order=0, dilations=(1, 2, 2, 4, 8, 8, 8)),
+    "hybrid": UndilatedHybrid,
     "cnn": CNN,
     "mlp": MLP,
     "capsnet_3d": CapsNet3D,

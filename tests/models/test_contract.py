@@ -13,6 +13,7 @@ from capsjax.decoder import fitting, storage
 from capsjax.decoder.state import Network, Training
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.models import MODELS, build_model
+from capsjax.models.registry import model_settings
 from capsjax.training import Cohort, Member, Recipe
 from capsjax.training.step import score
 from capsjax.windowing import Windowing
@@ -41,6 +42,14 @@ def fitted(request):
         labels=jnp.asarray(table.labels),
         scores=np.asarray(score(model, outcome.variables, windows)),
     )
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_subclass_keeps_the_models_settings(name):
+    class Mine(MODELS[name]):
+        weight: float = 0.5
+
+    assert model_settings(Mine(classes=2)) == model_settings(build_model(name, 2)) | {"weight": 0.5}
 
 
 def test_shapes_under_jit(fitted):
