@@ -12,7 +12,7 @@ from tqdm import tqdm
 from capsjax.data.cache.paging import paged_out
 from capsjax.data.segment import Label, Segment, sort_labels
 from capsjax.data.selection import Recordings
-from capsjax.data.splits import Split
+from capsjax.data.splits import Split, hold_out
 from capsjax.errors import InputError, listing
 from capsjax.signal import band_pass, to_samples
 from capsjax.signal.filters import usable_band
@@ -30,18 +30,31 @@ class Subject:
         label: The number or name that the dataset gives the person.
         train: The training set, with a segment for each repetition of each gesture.
         test: The test set, likewise.
+        validation: The validation set, if the split names one. It may be a part of `train`.
     """
 
     label: Label
     train: Sequence[Segment]
     test: Sequence[Segment]
+    validation: Sequence[Segment] = ()
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
-        for segment in (*self.train, *self.test):
-            digest.update(repr((segment.session, segment.gesture, segment.repetition)).encode())
+        for segment in (*self.train, *self.test, *self.validation):
+            labels = (segment.session, segment.gesture, segment.repetition)
+            digest.update(repr((*labels, *sorted(segment.conditions.items()))).encode())
             digest.update(segment.signal.tobytes())
         return digest.hexdigest()[:16]
+
+    def for_validation(self) -> "Subject":
+        """Sets the test set aside, so that a setting can be chosen.
+
+        Returns:
+            The person with the validation set as `test`, and the rest of the training set as
+            `train`. Unless the split names another, the last training repetition validates.
+        """
+        held_out = self.validation or hold_out(self.train)[1]
+        return Subject(self.label, [s for s in self.train if s not in held_out], held_out)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +104,7 @@ def read_subjects(
             segments = [_filtered(prepare(segment), preprocess.band) for segment in segments]
             if (held := held + sum(s.signal.nbytes for s in segments)) > _MOST_HELD_BYTES:
                 segments = paged_out(segments, cache)
-            subjects.append(Subject(label, *split(segments)))
+            subjects.append(Subject(label, *split(segments), split.validation(segments)))
             _check_channels(subjects[0].train[0], segments)
             _warn_of_faults(subjects[-1], recordings.gestures)
     return subjects
