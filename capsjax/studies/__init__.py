@@ -4,6 +4,7 @@ from capsjax.data.subjects import Subject
 from capsjax.studies.core.jobs import Experiment, Job, Stage
 from capsjax.studies.core.loading import StudyWindows, load_subjects, load_windows
 from capsjax.studies.core.models import model_spec
+from capsjax.studies.finished import load_run
 from capsjax.studies.registry import STUDIES
 from capsjax.studies.reports import write_report
 from capsjax.studies.running import plan_study, run_study, summarise
@@ -15,6 +16,7 @@ __all__ = [
     "Stage",
     "StudyWindows",
     "Subject",
+    "load_run",
     "load_subjects",
     "load_windows",
     "model_spec",

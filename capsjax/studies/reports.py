@@ -1,8 +1,11 @@
 """From run folders to a report."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from capsjax.analysis.compare_runs import comparison_page
 from capsjax.analysis.run_page import run_page
@@ -48,15 +51,28 @@ def _names(paths: Sequence[Path]) -> list[str]:
     return names
 
 
-def _read(path: Path, name: str) -> Run:
+def read_finished(
+    path: Path, tables: Iterable[str]
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """Returns a finished run's record, and those of the named `tables` that it has."""
     if not (path / "results.csv").is_file():
+        if (path / "config.json").is_file():
+            raise InputError(
+                f"{path} holds no results.csv, since its run has not finished; repeat the run's"
+                " command to go on with it."
+            )
         raise InputError(
             f"{path} holds no results.csv; name the --workdir of a run that has finished."
         )
     record = read_record(path)
-    config, tables = record["config"], read_tables(path, TABLES)
-    if not {"study", "size", "seed", "data", "split", "preprocess"} <= config.keys():
+    if not {"study", "size", "seed", "data", "split", "preprocess"} <= record["config"].keys():
         raise InputError(f"{path / 'config.json'} has lost fields; restore it, or run again.")
+    return record, read_tables(path, {name: TABLES[name] for name in tables})
+
+
+def _read(path: Path, name: str) -> Run:
+    record, tables = read_finished(path, TABLES)
+    config = record["config"]
     columns = list(tables["results"])
     swept = [c for c in sweep.columns_in(sweep.sweep_axes(config), columns) if c in columns]
     spec = report_spec(config["study"], [column for column in columns if column not in swept])

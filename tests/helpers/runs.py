@@ -1,7 +1,8 @@
-"""Run folders that hold made-up tables, so that nothing is trained."""
+"""Run folders that hold made-up tables, so that nothing is trained, and checks of real ones."""
 
 import itertools
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -20,3 +21,15 @@ def make_run(
         results = rows.assign(accuracy=accuracy, balanced_accuracy=accuracy, windows=9)
         workdir.write_table("results.csv", results)
     return results
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def assert_decides_as_the_run_did(trained):
+    windows, labels = trained.test_windows()
+    scores, _ = jax.jit(trained.model.apply)(trained.variables, windows)
+    rows, names = trained.predictions(), np.array(trained.gestures)
+    assert list(names[labels]) == list(rows.gesture)
+    assert list(names[np.argmax(scores, axis=1)]) == list(rows.decision)

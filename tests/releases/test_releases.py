@@ -18,8 +18,9 @@ from capsjax.cli import main
 from capsjax.config import load_config
 from capsjax.data import DATASETS, Reading, Selection, open_recordings, read_segments
 from capsjax.models import MODELS
-from capsjax.studies import run_study, summarise, write_report
+from capsjax.studies import load_run, run_study, summarise, write_report
 from capsjax.training.checkpoints import Checkpoints
+from tests.helpers.runs import assert_decides_as_the_run_did, contents
 from tests.releases import record
 
 RELEASES = sorted(Path(__file__).parent.glob("*.zip"))
@@ -112,6 +113,25 @@ def test_a_finished_run_trains_only_references_and_gives_the_same_tables(
     assert after.keys() == before.keys() | ({"reference.csv"} if "references" in config else set())
     for table in before:
         pd.testing.assert_frame_equal(after[table], before[table], atol=1e-4, obj=table)
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_a_finished_run_is_loaded_with_the_decisions_that_it_counted(release, name):
+    folder = finished(release, name)
+    load_config(release.runs[name]["spec"])  # registers the user's own model
+    before = contents(folder)
+    run = load_run(folder)
+    counted = pd.read_csv(folder / "confusions.csv", dtype={"gesture": str, "decision": str})
+    if name == "transfer":  # one model serves both segmentations at 100%
+        counted = counted[(counted.percent < 100) | (counted.segmentation == "temporal")]
+    rows = run.predictions()
+    keys = [column for column in counted if column in rows]
+    assert {"model", "subject", "gesture", "decision"} <= set(keys)
+    assert rows.groupby(keys).size().to_dict() == counted.groupby(keys).windows.sum().to_dict()
+    networks = [m for m in run.models.values() if m.columns["model"] in set(rows.model) - {"svm"}]
+    for trained in networks[-1:]:
+        assert_decides_as_the_run_did(trained)
+    assert contents(folder) == before
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from capsjax.analysis.metrics import UNDECIDED, accuracy_row, decide
+from capsjax.analysis.metrics import accuracy_row, decide
 from capsjax.analysis.runs import TABLES
 from capsjax.data import Segment
 from capsjax.errors import listing
@@ -42,6 +42,16 @@ class ResultRow:
 def decisions_and_labels(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     assert outcome.member.test is not None and outcome.scores is not None
     return decide(outcome.scores), np.asarray(outcome.member.test.labels)
+
+
+def window_labels(windowing: Windowing, segments: Sequence[Segment]) -> np.ndarray:
+    gestures = windowing.gestures(segments)
+    return np.repeat([gestures.index(s.gesture) for s in segments], windowing.counts(segments))
+
+
+def decision_titles(titles: Sequence[str]) -> np.ndarray:
+    """The name of each decision. `UNDECIDED` indexes the last."""
+    return np.array([*titles, "(none)"], object)
 
 
 def accuracies(outcome: Outcome, rows: Any = slice(None)) -> dict[str, float]:
@@ -84,7 +94,7 @@ def tabulate(rows: Sequence[ResultRow], columns: Mapping[str, str]) -> dict[str,
 
 def _confusions(decisions: np.ndarray, labels: np.ndarray, titles: Sequence[str]) -> pd.DataFrame:
     pairs, counts = np.unique(np.stack([labels, decisions], axis=1), axis=0, return_counts=True)
-    named = {**dict(enumerate(titles)), UNDECIDED: "(none)"}
+    named = decision_titles(titles)
     return pd.DataFrame(
         {"gesture": named[label], "decision": named[decision], "windows": count}
         for (label, decision), count in zip(pairs, counts, strict=True)
