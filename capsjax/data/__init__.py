@@ -1,5 +1,6 @@
 """Recordings: from files, downloads or the simulator to labelled segments."""
 
+from capsjax.data.datasets.from_function import dataset_from
 from capsjax.data.datasets.registry import DATASETS, open_recordings
 from capsjax.data.formats.table import Reading
 from capsjax.data.segment import Layout, Segment
@@ -18,6 +19,7 @@ __all__ = [
     "Selection",
     "Simulation",
     "Split",
+    "dataset_from",
     "open_recordings",
     "read_segments",
     "write_db2",

@@ -18,7 +18,7 @@ from capsjax.data.formats.labels import UnlabelledError, labelled_spans
 from capsjax.data.formats.signals import ARRAY_SUFFIXES, TEXT_SUFFIXES, Signal, read_signal
 from capsjax.data.formats.table import Reading
 from capsjax.data.formats.timing import Timing, rates_agree
-from capsjax.data.patterns import compile_pattern, path_labels
+from capsjax.data.patterns import compile_pattern, conditions_in, path_labels
 from capsjax.data.segment import Label, Layout, Segment, parse_label, sort_labels
 from capsjax.errors import InputError, listing
 
@@ -88,7 +88,7 @@ def segments_of(
     timings: dict[SourceFile, Timing] = {}
     notes: dict[str, None] = {}
     warnings: list[str] = []
-    counts: collections.Counter[tuple[Label, str, Label]] = collections.Counter()
+    counts: collections.Counter[tuple[Label, ...]] = collections.Counter()
     for file, path_fields in files:
         signal = read_signal(file, reading, expected, labelled="gesture" not in path_fields)
         timings[file] = signal.timing
@@ -103,14 +103,15 @@ def segments_of(
                 f" {segments[0].layout.channels}; remove one, or pick electrodes with --columns."
             )
         subject, session = path_fields.get("subject", 1), str(path_fields.get("session", ""))
+        conditions = conditions_in(path_fields)
         for rows, gesture, repetition in _spans(file, signal, path_fields, need_labels):
-            counts[subject, session, gesture] += 1
+            counts[alike := (subject, session, gesture, *conditions.values())] += 1
             if repetition is None:
-                repetition = path_fields.get("repetition", counts[subject, session, gesture])
+                repetition = path_fields.get("repetition", counts[alike])
             labels = (subject, session, gesture, repetition)
             for stretch in signal.stretches(rows):
                 samples = np.ascontiguousarray(signal.samples[stretch])
-                segments.append(Segment(samples, 0.0, *labels, layout))
+                segments.append(Segment(samples, 0.0, *labels, layout, conditions))
     segments = _not_excluded(path, segments, reading.exclude)
     _check_spelling(path, (s.gesture for s in segments if s.gesture is not None))
     rate = float(reading.rate or expected.rate or _common_rate(path, timings))

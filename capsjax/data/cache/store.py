@@ -101,20 +101,25 @@ def _load(builder: EmgSegments) -> list[Segment]:
 
 
 def _encode(segment: Segment) -> dict[str, Any]:
+    # Conditions share the layout's JSON, so an entry without any is as the format first had it.
+    conditions = {"conditions": dict(segment.conditions)} if segment.conditions else {}
     return {
         "signal": segment.signal,
         "rate": np.array([segment.rate], np.float64),
-        "layout": json.dumps(dataclasses.asdict(segment.layout)),
+        "layout": json.dumps(dataclasses.asdict(segment.layout) | conditions),
         **{name: str(getattr(segment, name)) for name in (*_LABELS, "session")},
     }
 
 
 def _decode(example: dict[str, Any]) -> Segment:
+    layout = json.loads(example["layout"])
+    conditions = layout.pop("conditions", {})
     return Segment(
         signal=example["signal"],
         rate=float(example["rate"][0]),
         session=example["session"].decode(),
-        layout=Layout.from_json(json.loads(example["layout"])),
+        layout=Layout.from_json(layout),
+        conditions=conditions,
         **{name: parse_label(example[name].decode()) for name in _LABELS},
     )
 

@@ -5,6 +5,7 @@ import dataclasses
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from capsjax.data.cache.download import Archive
 from capsjax.data.datasets.file_dataset import FileDataset, FileIndex, by_subject
@@ -12,7 +13,7 @@ from capsjax.data.files import SourceFile
 from capsjax.data.formats.containers import companions
 from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.table import Reading
-from capsjax.data.patterns import FIELDS, compile_pattern, path_labels
+from capsjax.data.patterns import FIELDS, compile_pattern, conditions_in, path_labels
 from capsjax.data.segment import Label, Segment
 from capsjax.data.selection import Recordings, Selection
 from capsjax.data.splits import Split
@@ -105,13 +106,16 @@ class Folder(FileDataset):
         return files
 
     def _labelled(self, file: SourceFile) -> LabelledFile:
-        labels = zip(FIELDS, self._labels(file), strict=True)
-        return file, {field: label for field, label in labels if label is not None}
+        labels = self._labels(file)
+        fields = dict([*zip(FIELDS, labels, strict=False), *labels[len(FIELDS) :]])
+        return file, {field: label for field, label in fields.items() if label is not None}
 
-    def _labels(self, file: SourceFile) -> tuple[Label, str, Label | None, Label | None]:
+    def _labels(self, file: SourceFile) -> tuple[Any, ...]:
+        """A label for each of `FIELDS`, and then a (name, label) pair for each condition."""
         fields = (self.pattern and path_labels(compile_pattern(self.pattern), file)) or {}
         subject, session = fields.get("subject", 1), str(fields.get("session", ""))
-        return subject, session, fields.get("gesture"), fields.get("repetition")
+        conditions = conditions_in(fields).items()
+        return subject, session, fields.get("gesture"), fields.get("repetition"), *conditions
 
 
 @contextlib.contextmanager

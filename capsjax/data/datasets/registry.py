@@ -51,8 +51,7 @@ class Simulated:
         )
 
 
-# The datasets by name. Each has its usual `split`, and `open_recordings` opens it.
-DATASETS: dict[str, Dataset] = {
+BUILT_IN_DATASETS: dict[str, Dataset] = {
     "db2": ninapro.DB2,
     "db3": ninapro.DB3,
     "db4": ninapro.DB4,
@@ -68,6 +67,10 @@ DATASETS: dict[str, Dataset] = {
     "folder": Folder(),
     "simulated": Simulated(),
 }
+
+# The datasets by name. Each has its usual `split`, and `open_recordings` opens it. Add your own
+# with `dataset_from`.
+DATASETS = dict(BUILT_IN_DATASETS)
 
 
 def open_recordings(selection: Selection) -> Recordings:

@@ -127,3 +127,30 @@ def test_real_recordings(real_recordings, name, sizes, channels):
     assert [len(subset) for subset in DATASETS[name].split(segments)] == sizes
     assert {s.signal.shape[1] for s in segments} == {channels}
     assert {s.gesture for s in segments} == set(recordings.gestures)
+
+
+def test_other_fields_are_conditions_which_the_store_keeps(tmp_path):
+    names = [f"{arm}/P{posture}_R_1_C_fist.csv" for arm in ("left", "right") for posture in (1, 2)]
+    write(tmp_path, dict.fromkeys(names, CLEAN))
+    for _ in ("parsed", "stored"):
+        segments = open_folder(tmp_path, "{arm}/P{posture}_R_{repetition}_C_{gesture}.csv").read(1)
+        assert [s.conditions for s in segments] == [
+            {"arm": arm, "posture": posture} for arm in ("left", "right") for posture in (1, 2)
+        ]
+
+
+def test_repetitions_are_counted_within_each_condition(tmp_path):
+    write(tmp_path, {f"P{p}_fist_{take}.csv": CLEAN for p in (1, 2) for take in "ab"})
+    segments = open_folder(tmp_path, "P{posture}_{gesture}_*.csv").read(1)
+    found = [(s.conditions["posture"], s.repetition) for s in segments]
+    assert found == [(1, 1), (1, 2), (2, 1), (2, 2)]
+
+
+@pytest.mark.parametrize(
+    ("field", "advice"),
+    [("repitition", "{repetition}"), ("Subject", "{subject}"), ("arm side", "plain name")],
+)
+def test_a_misspelt_field_is_no_condition(field, advice, tmp_path):
+    write(tmp_path, {"1_fist.csv": CLEAN})
+    with pytest.raises(InputError, match=advice):
+        open_folder(tmp_path, f"{{{field}}}_{{gesture}}.csv")
