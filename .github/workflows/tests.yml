@@ -27,3 +27,13 @@ jobs:
       - run: make test
       - run: make examples
       - run: .ci/check_install
+
+  colab:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.13"
+      - run: .ci/check_colab

@@ -15,6 +15,7 @@ def execute(path, folder, **parameters):
     notebook = nbformat.read(path, as_version=4)
     (switch,) = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())]
     switch.source += "".join(f"\n{name} = {value!r}" for name, value in parameters.items())
+    notebook.cells.append(nbformat.v4.new_code_cell('assert "tensorflow" not in sys.modules'))
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": folder}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", {}) for output in outputs)
@@ -26,6 +27,10 @@ def test_it_is_stored_without_outputs_and_runs_on_data_that_it_calls_simulated(p
     cells = nbformat.read(path, as_version=4).cells
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
     assert "simulated data" in execute(path, tmp_path)
+
+
+def test_all_install_with_the_one_cell_that_ci_tries_on_a_blank_runtime():
+    assert len({nbformat.read(path, as_version=4).cells[1].source for path in NOTEBOOKS}) == 1
 
 
 @pytest.mark.parametrize(("number", "data"), [(1, "db5"), (2, "myo25"), (3, "flexemg")])
