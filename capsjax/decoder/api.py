@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from capsjax.data import Layout, Segment
 from capsjax.data.limits import MAX_CHANNELS
@@ -108,7 +109,8 @@ class Decoder:
             change, or the recordings are not enough to tell, the decoder is this same one.
         """
         arrays = [self._filtered(as_signal(signal, self.channels)) for signal in signals]
-        state, report = unlabelled.adapt(with_wide_limits(self._state), arrays)
+        with threadpool_limits(1, "blas"):  # its threads would fight ours, which share out windows
+            state, report = unlabelled.adapt(with_wide_limits(self._state), arrays)
         return Decoder(state) if report.changed else self, report
 
     def calibrate(
