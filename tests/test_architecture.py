@@ -73,7 +73,7 @@ def test_the_dependencies_declared_are_those_imported():
     modules = {name[0] for name in imports(ROOT / "capsjax")} - sys.stdlib_module_names
     providers = importlib.metadata.packages_distributions()
     imported = {canonical(providers[module][0]) for module in modules - {"capsjax"}}
-    assert declared == imported | {"importlib-resources"}  # which TFDS imports
+    assert declared == imported | {"importlib-resources", "tensorflow-metadata"}  # for TFDS
 
 
 def test_the_decoders_commands_import_nothing_slow_that_they_may_not_need():

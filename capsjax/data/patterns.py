@@ -30,7 +30,7 @@ def _check_field(name: str) -> None:
         raise InputError(f"The pattern's field {{{name}}} needs a plain name, as {{gesture}} has.")
     meant = difflib.get_close_matches(name.lower(), FIELDS, n=1, cutoff=0.8)
     if meant and name not in FIELDS:
-        raise InputError(f"The pattern's field {{{name}}} should probably be {{{meant[0]}}}.")
+        raise InputError(f"The pattern has the field '{name}'; did you mean '{meant[0]}'?")
 
 
 def conditions_in(path_fields: Mapping[str, Label]) -> dict[str, Label]:

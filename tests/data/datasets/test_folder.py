@@ -148,7 +148,7 @@ def test_repetitions_are_counted_within_each_condition(tmp_path):
 
 @pytest.mark.parametrize(
     ("field", "advice"),
-    [("repitition", "{repetition}"), ("Subject", "{subject}"), ("arm side", "plain name")],
+    [("repitition", "mean .repetition"), ("Subject", "mean .subject"), ("arm side", "plain name")],
 )
 def test_a_misspelt_field_is_no_condition(field, advice, tmp_path):
     write(tmp_path, {"1_fist.csv": CLEAN})
