@@ -1,6 +1,7 @@
 """Configs: finding one, its `name=value` arguments, its common sections, and overrides."""
 
 import dataclasses
+import functools
 import inspect
 import math
 import runpy
@@ -145,6 +146,13 @@ def changed_fields(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[
     return [field for field in differing if field in old or is_set(field)]
 
 
+def edited_fields(config: Mapping[str, Any]) -> list[str]:
+    """Returns the fields that someone has set, or added to the shipped config."""
+    fields = flat_fields(config)
+    shipped = _nearest_shipped(fields)
+    return [f for f, v in fields.items() if v != shipped.get(f, _default(f, fields))]
+
+
 def _default(field: str, fields: Mapping[str, Any]) -> Any:
     """The value that a model or its training takes where the config has no such field."""
     section, _, name = field.rpartition(".")
@@ -160,17 +168,23 @@ def _default(field: str, fields: Mapping[str, Any]) -> Any:
 
 def _nearest_shipped(fields: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of the shipped config from which these were most likely made."""
-    arguments = f"data={fields['data.name']},size={fields['size']}"
-    shipped = (flat_fields(load_config(f"{name}:{arguments}").to_dict()) for name in _shipped())
+    # A user's dataset is registered only while their config file is in use.
+    data = fields["data.name"] if fields["data.name"] in DATASETS else "folder"
+    shipped = _shipped_fields(data, fields["size"] if fields["size"] in _SIZES else "cpu")
     return min(shipped, key=lambda o: sum(o.get(f) != fields.get(f) for f in {*o, *fields}))
+
+
+@functools.cache
+def _shipped_fields(data: str, size: str) -> list[dict[str, Any]]:
+    configs = (load_config(f"{name}:data={data},size={size}") for name in _shipped())
+    return [flat_fields(config.to_dict()) for config in configs]
 
 
 def _override(config: ConfigDict, name: str, text: str) -> None:
     swept = name.startswith("sweep.")
     fields, name = _fields(config), name.removeprefix("sweep.")
     if name not in fields:
-        section = [field for field in fields if field.split(".")[0] == name.split(".")[0]]
-        raise unknown("config field", name, section or fields)
+        raise unknown("config field", name, fields)
     if name in ("size", "data.name"):
         argument = name.partition(".")[0]
         raise InputError(

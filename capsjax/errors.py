@@ -10,6 +10,9 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+_LONGEST_LIST = 300  # characters; past that, a message gives only the nearest names
+_NEAREST = 4
+
 
 class InputError(ValueError):
     """Raised for a user's mistake: bad files or settings.
@@ -32,8 +35,17 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     """Returns the error for a name that is not among `known`, which suggests the closest."""
     known = list(known)
     close = difflib.get_close_matches(name, known, n=1, cutoff=0.8)
+    if not close and len(listing(known)) > _LONGEST_LIST:
+        nearest = sorted(known, key=lambda other: -_likeness(name, other))[:_NEAREST]
+        return InputError(f"There is no {kind} '{name}'; the nearest are {listing(nearest)}.")
     remedy = f"did you mean '{close[0]}'?" if close else f"choose from {listing(known)}."
     return InputError(f"There is no {kind} '{name}'; {remedy}")
+
+
+def _likeness(name: str, other: str) -> float:
+    """Of dotted names, the last word says the most, since it is the section that people forget."""
+    pairs = (name, other), (name.rpartition(".")[2], other.rpartition(".")[2])
+    return sum(difflib.SequenceMatcher(None, *pair).ratio() for pair in pairs)
 
 
 def damaged(file: object, cause: object) -> InputError:

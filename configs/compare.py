@@ -47,4 +47,6 @@ def get_config(arguments: str = "") -> ConfigDict:
     config.learning_rate_ratios.dilated_lstm = paper.learning_rate_ratios.hybrid
     config.learning_rate_ratios.update(on_grids.learning_rate_ratios.to_dict())
     config.train_on_signal = {field: paper.train[field] for field in config.train}
+    for section in (config.train, config.train_on_signal):
+        section.update(patience=0, stop_on="loss", round_steps=100)
     return config

@@ -7,7 +7,6 @@ from typing import Any
 from capsjax.data.segment import Label, Segment, parse_label, sort_labels
 from capsjax.errors import InputError, listing
 
-
 _CRITERIA = ("repetitions", "sessions", "where")
 
 
@@ -101,7 +100,7 @@ def hold_out(segments: Sequence[Segment]) -> tuple[list[Segment], list[Segment]]
     if not kept:
         raise InputError(
             f"Subject {held_out[0].subject} would train on one repetition, but select, ranking and"
-            " early stopping each hold one out; train on at least two, or three with select and another."
+            " early stopping each hold one out; train on at least two, or three for two of those."
         )
     return [segment for group in kept for segment in group], held_out
 

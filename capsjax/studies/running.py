@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import logging
 import os
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -14,9 +15,12 @@ from capsjax import user_code
 from capsjax.analysis.runs import format_settings
 from capsjax.analysis.summaries import left_out
 from capsjax.errors import look_up
-from capsjax.studies.core import dry_run, runner, sweep
-from capsjax.studies.core.scores import tabulate
-from capsjax.studies.core.workdir import open_workdir
+from capsjax.studies.core import dry_run, runner, sweep, unread
+from capsjax.studies.core.choice import Choice, validation_config
+from capsjax.studies.core.jobs import Experiment
+from capsjax.studies.core.scores import ResultRow, tabulate
+from capsjax.studies.core.sweep import SweepPoint
+from capsjax.studies.core.workdir import Workdir, open_workdir
 from capsjax.studies.registry import BUILT_IN, STUDIES, report_spec
 from capsjax.studies.reports import write_report
 from capsjax.training import Resources
@@ -36,7 +40,9 @@ def run_study(config: ConfigDict, workdir: str | os.PathLike[str]) -> pd.DataFra
     Returns:
         The rows of `results.csv`, with accuracies from 0 to 1.
     """
-    describe, cells, rows = look_up("study", config.study, STUDIES), sweep.cells(config), []
+    describe = look_up("study", config.study, STUDIES)
+    first_pass = validation_config(config) if config.get("select") else config
+    sweep.cells(config)  # a bad sweep is refused before any folder is made
     user_code.forget_stale_programs()
     with open_workdir(Path(workdir), config) as folder:
         warn_of_unused_accelerator()
@@ -45,25 +51,73 @@ def run_study(config: ConfigDict, workdir: str | os.PathLike[str]) -> pd.DataFra
                 "Paper size is meant for accelerators and JAX sees none, so consider size=cpu; an"
                 " estimate of the time follows once the recordings are read."
             )
-        if any(cell.name for cell in cells):
-            folder.claim({})
-        for number, cell in enumerate(cells, start=1):
-            if len(cells) > 1:
-                log.info(
-                    "Sweep cell %d of %d: %s", number, len(cells), format_settings(cell.values)
-                )
-            inner = open_workdir(folder.path / "sweep" / cell.name, cell.config)
-            with inner if cell.name else contextlib.nullcontext(folder) as cell_folder:
-                settings = _run_settings(cell.config)
-                found = runner.run(describe(cell.config), settings, cell_folder)
-            rows += [dataclasses.replace(r, swept={**r.swept, **cell.values}) for r in found]
-        taken = [name for r in rows if r.table == "results" for name in (*r.keys, *r.measures)]
-        tables = tabulate(rows, sweep.column_names(sweep.sweep_axes(config.to_dict()), taken))
+        begun = sweep.sweep_axes(folder.earlier["config"]) if folder.earlier else {}
+        experiments = _experiments(describe, first_pass, begun)
+        if first_pass is config:
+            rows = _run_cells(experiments, config, folder)
+        else:
+            choice = _choose(experiments, config, folder)
+            chosen = ((c, describe(c.config)) for c in sweep.cells(config) if choice.trials(c))
+            rows = _run_cells(chosen, config, folder, choice)
+        tables = _tables(rows, config)
         for name, table in reversed(tables.items()):  # results.csv last: it marks a finished run
             folder.write_table(f"{name}.csv", table)
         if config.report and hosts.is_leader():
             write_report([folder.path])
     return tables["results"]
+
+
+def _experiments(
+    describe: Callable[[ConfigDict], Experiment], config: ConfigDict, begun: Collection[str] = ()
+) -> Iterator[tuple[SweepPoint, Experiment]]:
+    """Describes each cell only when it is due, since each holds its own recordings."""
+    for number, cell in enumerate(sweep.cells(config)):
+        yield cell, describe(cell.config) if number else unread.described(describe, config, begun)
+
+
+def _run_cells(
+    experiments: Iterable[tuple[SweepPoint, Experiment]],
+    config: ConfigDict,
+    folder: Workdir,
+    choice: Choice | None = None,
+) -> list[ResultRow]:
+    rows, names = [], [cell.name for cell in sweep.cells(config)]
+    if any(names):
+        folder.claim({})
+    for cell, experiment in experiments:
+        if len(names) > 1:
+            number, values = names.index(cell.name) + 1, format_settings(cell.values)
+            log.info("Sweep cell %d of %d: %s", number, len(names), values)
+        settings = _run_settings(cell.config)
+        if choice:
+            due = choice.jobs(cell, experiment)
+            settings = dataclasses.replace(settings, trials=choice.trials(cell), due=due)
+        inner = open_workdir(folder.path / "sweep" / cell.name, cell.config)
+        with inner if cell.name else contextlib.nullcontext(folder) as cell_folder:
+            found = runner.run(experiment, settings, cell_folder)
+        rows += [dataclasses.replace(r, swept={**r.swept, **cell.values}) for r in found]
+        del experiment, settings  # their recordings, before the next are read
+    return [row for row in rows if not choice or choice.takes(row.table, row.keys, row.swept)]
+
+
+def _choose(
+    experiments: Iterable[tuple[SweepPoint, Experiment]], config: ConfigDict, folder: Workdir
+) -> Choice:
+    """Scores every setting on validation data, and writes `validation.csv`."""
+    folder.claim({})
+    log.info("Scoring each setting on validation data.")
+    with open_workdir(folder.path / "validation", validating := validation_config(config)) as inner:
+        rows = _run_cells(experiments, validating, inner)
+    choice = Choice.of(rows, by_subject=config.select == "subject")
+    marked = [r.with_measures(chosen=choice.takes(r.table, r.keys, r.swept)) for r in rows]
+    folder.write_table("validation.csv", _tables(marked, config)["results"])
+    log.info("Training and testing the chosen settings.")
+    return choice
+
+
+def _tables(rows: Sequence[ResultRow], config: ConfigDict) -> dict[str, pd.DataFrame]:
+    taken = [name for r in rows if r.table == "results" for name in (*r.keys, *r.measures)]
+    return tabulate(rows, sweep.column_names(sweep.sweep_axes(config.to_dict()), taken))
 
 
 def plan_study(config: ConfigDict) -> pd.DataFrame:
@@ -77,11 +131,17 @@ def plan_study(config: ConfigDict) -> pd.DataFrame:
     """
     describe, rows = look_up("study", config.study, STUDIES), []
     warn_of_unused_accelerator()
-    for cell in sweep.cells(config):
+    selects = bool(config.get("select"))
+    for cell, experiment in _experiments(
+        describe, validation_config(config) if selects else config
+    ):
         settings = _run_settings(cell.config)
-        work = dry_run.workloads(describe(cell.config), len(settings.trials))
-        costs = dry_run.cost_rows(work, settings.trials[0], settings.resources)
-        rows += [{**cell.values, **row} for row in costs]
+        seeds = len({trial.seed for trial in settings.trials})
+        passes = {"validation": len(settings.trials), "test, if chosen": seeds}
+        for name, trials in passes.items() if selects else [("", len(settings.trials))]:
+            work = dry_run.workloads(experiment, trials)
+            costs = dry_run.cost_rows(work, settings.trials[0], settings.resources)
+            rows += [{**cell.values, **({"for": name} if name else {}), **row} for row in costs]
     return pd.DataFrame(rows)
 
 
@@ -103,11 +163,18 @@ def summarise(config: ConfigDict, results: pd.DataFrame) -> str:
         what = f"protocol={config.protocol}" if "protocol" in config else what
         what = config.model.name if "model" in config else what
     parts = [f"Mean test accuracy in percent: {what}, size={config.size}, on {data}"]
-    swept = sweep.columns_in(sweep.sweep_axes(config.to_dict()), list(results))
+    axes = sweep.sweep_axes(config.to_dict())
+    swept = sweep.columns_in(axes, list(results))
     summary = report_spec(config.study, [name for name in results if name not in swept]).summary
+    chosen = [c for f, c in zip(axes, swept, strict=True) if config.get("select") and f != "seed"]
+    swept = [column for column in swept if column not in chosen]
     for values, rows in results.groupby(swept, sort=False) if swept else [((), results)]:
         setting = format_settings(dict(zip(swept, values, strict=True)))
         parts.append(f"{setting}\n" * bool(swept) + f"{summary(rows)}\n\n{left_out(rows)}".rstrip())
+    if chosen:
+        counts = results.groupby(["model", *chosen], sort=False).subject.nunique()
+        table = counts.rename("subjects").reset_index().to_string(index=False)
+        parts.append(f"Chosen on validation data:\n{table}")
     return "\n\n".join(parts)
 
 

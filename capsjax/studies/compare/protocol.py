@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ml_collections import ConfigDict
 
+from capsjax.data import Segment
 from capsjax.data.splits import by_repetition
 from capsjax.data.subjects import Subject
 from capsjax.errors import InputError, unknown
@@ -47,13 +48,17 @@ def _unseen(protocol: str, model: ModelSpec, subject: Subject, everyone: Sequenc
 
 def _calibrated(protocol: str, model: ModelSpec, subject: Subject) -> Iterator[Job]:
     """Trains on the subject's first repetitions; under `within`, only on all of them."""
+    validation: Sequence[Segment] = ()
+    if protocol == "calibration" and model.stops_early:  # one validation set serves every count
+        divided = subject.for_validation()
+        subject, validation = replace(subject, train=divided.train), divided.test
     most = len(by_repetition(subject.train))
     curve = itertools.product((False, True), range(1, most + 1))
     for pretrained, count in curve if protocol == "calibration" else [(False, most)]:
         job = _job(protocol, model, subject, pretrained, count)
         start = f"{model.name}/pretrained_0/subject_{subject.label}" if pretrained else ""
         export = f"{model.name}_pretrained" if pretrained else model.name
-        yield replace(job, start=start, export=export if count == most else "")
+        yield replace(job, start=start, export=export * (count == most), validation=validation)
 
 
 def _job(protocol: str, model: ModelSpec, subject: Subject, pretrained: bool, count: int) -> Job:

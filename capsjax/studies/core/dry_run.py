@@ -8,7 +8,7 @@ import jax
 from clu.parameter_overview import count_parameters
 
 from capsjax.errors import InputError, unknown
-from capsjax.studies.core.jobs import Experiment, Job
+from capsjax.studies.core.jobs import Experiment, Job, Stage
 from capsjax.studies.core.sweep import Trial
 from capsjax.training import Cohort, Resources, cost
 from capsjax.training.hardware.devices import members_in_gpu
@@ -39,14 +39,20 @@ class Workload(NamedTuple):
         return samples / self.typical.model.windowing.window
 
 
-def workloads(experiment: Experiment, trials: int) -> list[Workload]:
-    """Lists each model's work, and refuses now what would fail hours into the run."""
+def planned_jobs(experiment: Experiment) -> list[tuple[Stage, Sequence[Job]]]:
+    """Each stage with its jobs, as they would be if all earlier jobs scored the same."""
     ties: dict[str, float] = {}
     planned = []
     for stage in experiment.stages:
         check_jobs(jobs := stage.jobs_after(ties), ties)
         ties |= {job.name: 0.0 for job in jobs}
         planned.append((stage, jobs))
+    return planned
+
+
+def workloads(experiment: Experiment, trials: int) -> list[Workload]:
+    """Lists each model's work, and refuses now what would fail hours into the run."""
+    planned = planned_jobs(experiment)
     every = [job for _, jobs in planned for job in jobs]
     if not any(job.test and job.score for job in every):
         raise InputError("This study has no job with a test set, so it would have no results.")

@@ -210,6 +210,27 @@ class Experiment:
         default_factory=dict
     )
 
+    def __post_init__(self) -> None:
+        if named := [segment for subject in self.subjects for segment in subject.validation]:
+            object.__setattr__(self, "stages", [_stopping_on(named, s) for s in self.stages])
+
+
+def _stopping_on(named: Sequence[Segment], stage: Stage) -> Stage:
+    """The stage, in which the validation set that the split has `named` decides early stopping."""
+
+    def labels(s: Segment) -> tuple[Any, ...]:  # a protocol may have cropped its segments
+        return s.subject, s.session, s.repetition, s.gesture, *sorted(s.conditions.items())
+
+    def changed(job: Job) -> Job:
+        if job.validation or not job.model.stops_early:
+            return job
+        people, held_out = {s.subject for s in job.train}, set(map(labels, named))
+        train = [segment for segment in job.train if labels(segment) not in held_out]
+        validation = [segment for segment in named if segment.subject in people]
+        return dataclasses.replace(job, train=train, validation=validation)
+
+    return dataclasses.replace(stage, jobs=lambda a: [*map(changed, stage.jobs_after(a))])
+
 
 def reference_stages(
     config: ConfigDict, windowing: Windowing, stage_of: Callable[[ModelSpec], Stage]

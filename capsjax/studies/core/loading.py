@@ -36,6 +36,8 @@ def load_subjects(
     preprocess = Preprocessing(**{f: config.preprocess[f] for f in known if f in config.preprocess})
     recordings, cache = open_data(config), cache_folder(config.data.get("cache", ""))
     subjects = read_subjects(recordings, Split(**config.split), preprocess, prepare, cache)
+    if config.get("validating"):  # see choice.py
+        subjects = [subject.for_validation() for subject in subjects]
     first, trained = subjects[0].train[0], (s.gesture for each in subjects for s in each.train)
     return subjects, Windowing(
         window=to_samples(preprocess.window_ms, first.rate),

@@ -12,6 +12,7 @@ from capsjax.models.efficient_capsnet import EfficientCapsNet
 from capsjax.models.estimators import Estimator
 from capsjax.models.high_density import GridNetwork
 from capsjax.models.registry import build_any
+from capsjax.studies.core.watching import only_checking
 from capsjax.training import Recipe
 from capsjax.windowing import Windowing
 
@@ -53,7 +54,7 @@ def model_spec(config: ConfigDict, name: str, windowing: Windowing, **changes: A
     Returns:
         What a `Job` takes as its `model`.
     """
-    settings = settings_of(config, name) | changes
+    settings = settings_of(config, name, **changes)
     model = build_any(classes=len(windowing.classes), rate=windowing.rate, **settings)
     if isinstance(model, GridNetwork):
         settings["grids"], model = windowing.grids, model.clone(grids=windowing.grids)
@@ -80,14 +81,21 @@ def model_spec(config: ConfigDict, name: str, windowing: Windowing, **changes: A
     )
 
 
-def settings_of(config: ConfigDict, name: str) -> dict[str, Any]:
+def settings_of(config: ConfigDict, name: str, /, **changes: Any) -> dict[str, Any]:
     """Returns a model's settings, with the name that it has in the registry."""
     if "model" in config and name == config.model.name:
-        return config.model.to_dict()
-    variant = {"name": name, **config.get("variants", {}).get(name, {})}
-    return {**config.get("settings", {}).get(variant["name"], {}), **variant}
+        return _beneath(changes, config.model)
+    variant = {"name": name} | _beneath(changes, config.get("variants", {}).get(name, {}))
+    return _beneath(variant, config.get("settings", {}).get(variant["name"], {}))
 
 
+def _beneath(changes: Mapping[str, Any], section: Any) -> dict[str, Any]:
+    """A section's fields with `changes`. Those replaced go unread, and so count as idle."""
+    kept = ConfigDict({field: section[field] for field in section if field not in changes})
+    return kept.to_dict() | dict(changes)
+
+
+@only_checking()
 def unfitted_model(config: ConfigDict, name: str, **changes: Any) -> Classifier | Estimator:
     """Builds a model without any data, so that mistakes are refused before files are read."""
-    return build_any(classes=2, **settings_of(config, name) | changes)
+    return build_any(classes=2, **settings_of(config, name, **changes))

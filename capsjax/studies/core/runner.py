@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -33,13 +34,22 @@ _KEPT_COHORTS = 8  # each holds some tens of megabytes of programs
 
 @dataclasses.dataclass(frozen=True)
 class RunSettings:
-    """All that the runner needs of a config. `user_study` holds the protocol, if it is a user's."""
+    """All that the runner needs of a config.
+
+    `user_study` holds the protocol, if it is a user's. `due` gives a job as a trial is to run it,
+    or None to leave it out.
+    """
 
     trials: Sequence[Trial]
     resources: Resources
     export: bool
     paper_size_on_cpu: bool
     user_study: Mapping[str, Any]
+    due: Callable[[Trial, Job], Job | None] = lambda trial, job: job
+
+    def tasks(self, jobs: Iterable[Job], trials: Iterable[Trial]) -> list[Task]:
+        pairs = itertools.product(trials, jobs)
+        return [(trial, due) for trial, job in pairs if (due := self.due(trial, job))]
 
 
 def run(experiment: Experiment, settings: RunSettings, workdir: Workdir) -> list[ResultRow]:
@@ -52,8 +62,10 @@ def run(experiment: Experiment, settings: RunSettings, workdir: Workdir) -> list
     workdir.claim({str(s.label): s.fingerprint() for s in experiment.subjects}, code)
 
     log_devices(settings.resources)
+    due = (settings.tasks(dict.fromkeys(load.jobs), settings.trials) for load in work)
+    work = [w._replace(jobs=[job for _, job in tasks]) for w, tasks in zip(work, due, strict=True)]
     for load in work:
-        if load.parameters:
+        if load.parameters and load.jobs:
             overview = get_parameter_overview(load.parameters, include_stats=False)
             workdir.write_text(f"parameters_{load.typical.model.name}.txt", overview + "\n")
             dry_run.log_workload(load, settings.paper_size_on_cpu)
@@ -78,7 +90,7 @@ class _Runner:
         rows: dict[Task, list[ResultRow]] = {}
         for trial, earlier in self._accuracies.items():
             dry_run.check_jobs(jobs := stage.jobs_after(earlier), earlier)
-            rows |= {(trial, job): [] for job in jobs}
+            rows |= {task: [] for task in self._settings.tasks(jobs, [trial])}
         cohorts: dict[tuple[bool, ModelSpec], list[Task]] = {}
         for trial, job in sorted(rows, key=lambda task: bool(task[1].start)):
             cohorts.setdefault((bool(job.start), job.model), []).append((trial, job))

@@ -16,10 +16,11 @@ from ml_collections import ConfigDict
 
 from capsjax.config import FREE_TO_CHANGE, flat_fields
 from capsjax.errors import InputError, unknown
+from capsjax.studies.core.watching import only_checking
 
 Axes = dict[str, list[Any]]  # the values of each dotted field
 
-_FIXED = ("study", "size", "data.name", *FREE_TO_CHANGE)
+_FIXED = ("study", "size", "data.name", "select", "score_by")
 _RESERVED = ("name", "step", "windows")  # unclear alone, or columns of the details
 
 
@@ -68,6 +69,7 @@ def trials(cell: ConfigDict) -> list[Trial]:
     ]
 
 
+@only_checking()
 def require_positive(cell: ConfigDict, *fields: str) -> None:
     axes = sweep_axes(cell.to_dict())
     for field in fields:
@@ -81,7 +83,7 @@ def sweep_axes(config: Mapping[str, Any]) -> Axes:
     for field, values in traverse_util.flatten_dict(config.get("sweep", {}), sep=".").items():
         if field not in fields:
             raise unknown("config field to sweep named", field, fields)
-        if field.startswith(_FIXED):
+        if field in _FIXED or field.startswith(FREE_TO_CHANGE):
             raise InputError(f"{field} cannot be swept; start a run for each of its values.")
         if isinstance(values, str) or not isinstance(values, Sequence) or not values:
             raise InputError(f"sweep.{field} needs a list of one or more values, not {values!r}.")

@@ -145,7 +145,8 @@ class _NoRecord(InputError):
 def _earlier_run(path: Path) -> dict[str, Any] | None:
     """The folder's record, unless that run ended before it had anything to lose."""
     has_work = any((path / name).exists() for name in ("checkpoints", "results.csv"))
-    has_work = has_work or any(path.glob("sweep/*/checkpoints"))
+    inner = ("sweep/*", "validation", "validation/sweep/*")
+    has_work = has_work or any(any(path.glob(f"{folder}/checkpoints")) for folder in inner)
     if not has_work and not (path / "config.json").exists():
         return None
     try:

@@ -173,7 +173,6 @@ def _folds(config: ConfigDict, subjects: Sequence[Subject]) -> list[Fold]:
         log.warning("The paper's unseen subjects are 8 and 10; here, %s.", listing(tested))
     # As in the paper, every repetition of a person trains, or every one is tested.
     whole = [Subject(s.label, [*s.train, *s.test], [*s.train, *s.test]) for s in subjects]
-    return [
-        *chosen,
-        subject_folds.unseen("unseen", whole, choose_subjects(tested, labels, "this run")),
-    ]
+    fold = subject_folds.unseen("unseen", whole, choose_subjects(tested, labels, "this run"))
+    # So the tested people have no validation set, and one of the others stands in for them.
+    return [*chosen, validation_fold(fold) if config.get("validating") else fold]

@@ -1,0 +1,115 @@
+"""A config's `select`: choosing among a sweep's settings on validation data.
+
+The study first runs on subjects whose test set has been replaced by their validation set. So no
+protocol, not even a user's, can let test data choose.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from capsjax.data.segment import Label
+from capsjax.errors import InputError, unknown
+from capsjax.studies.core import sweep
+from capsjax.studies.core.dry_run import planned_jobs
+from capsjax.studies.core.jobs import Experiment, Job
+from capsjax.studies.core.scores import ResultRow
+
+Setting = frozenset[tuple[str, Any]]  # the value of each swept field but the seed
+Contender = tuple[str, str, Any]  # what gets a setting of its own: a table, model and protocol
+
+_MODES = ("subject", "all")
+_SCORED_TABLES = ("results", "reference")
+
+
+def validation_config(config: ConfigDict) -> ConfigDict:
+    """The same sweep, for which `load_subjects` gives each validation set as the test set."""
+    if config.select not in _MODES:
+        raise unknown("value of select named", config.select, _MODES)
+    if not (fields := [field for field in sweep.sweep_axes(config.to_dict()) if field != "seed"]):
+        raise InputError(
+            "--config.select chooses among a sweep's settings, of which the seed is not one; add"
+            " some, as in --config.sweep.train.learning_rate=0.001,0.01."
+        )
+    if fixed := [field for field in fields if field.startswith(("data.", "split."))]:
+        raise InputError(
+            f"{fixed[0]} changes what is scored, so select cannot choose it; start a run for each"
+            " of its values."
+        )
+    changed = copy.deepcopy(config)
+    with changed.unlocked():
+        changed.update(validating=True, select="", score_by="", export=False)
+    return changed
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """Each contender's best setting over all subjects, and for those that have their own."""
+
+    for_all: Mapping[Contender, Setting]
+    for_subject: Mapping[tuple[Contender, Label], Setting]
+
+    @classmethod
+    def of(cls, validation: Sequence[ResultRow], by_subject: bool) -> "Choice":
+        scores: dict[Contender, dict[Label, dict[Setting, list[float]]]] = {}
+        for row in validation:
+            if row.table in _SCORED_TABLES:
+                people = scores.setdefault(_contender(row.table, row.keys), {})
+                found = people.setdefault(row.keys["subject"], {})
+                score = np.nan_to_num(row.measures["balanced_accuracy"])  # 0 if it diverged
+                found.setdefault(_setting(row.swept), []).append(score)
+        own = {(c, s): _best([found]) for c in scores for s, found in scores[c].items()}
+        for_all = {c: _best(list(people.values())) for c, people in scores.items()}
+        return cls(for_all, own if by_subject else {})
+
+    def takes(self, table: str, keys: Mapping[str, Any], swept: Mapping[str, Any]) -> bool:
+        """Whether a row with these `keys` is wanted from the setting that `swept` holds."""
+        if table not in _SCORED_TABLES:
+            return True
+        contender = _contender(table, keys)
+        usual = self.for_all.get(contender, next(iter(self.for_all.values())))
+        return self.for_subject.get((contender, keys["subject"]), usual) == _setting(swept)
+
+    def trials(self, cell: sweep.SweepPoint) -> list[sweep.Trial]:
+        """Those of a cell's trials that something has chosen."""
+        chosen = {*self.for_all.values(), *self.for_subject.values()}
+        return [
+            t for t in sweep.trials(cell.config) if _setting({**cell.values, **t.values}) in chosen
+        ]
+
+    def jobs(
+        self, cell: sweep.SweepPoint, experiment: Experiment
+    ) -> Callable[[sweep.Trial, Job], Job | None]:
+        """Returns a function that leaves out each job that would test a setting not chosen."""
+        starts = {job.start for _, jobs in planned_jobs(experiment) for job in jobs}
+        tested = {segment for subject in experiment.subjects for segment in subject.test}
+
+        def due(trial: sweep.Trial, job: Job) -> Job | None:
+            keys, swept = {"model": job.model.name, **job.columns}, {**cell.values, **trial.values}
+            people = {segment.subject for segment in job.test if job.score and segment in tested}
+            if not people or any(
+                self.takes(job.table, {"subject": p} | keys, swept) for p in people
+            ):
+                return job
+            return dataclasses.replace(job, score=None, export="") if job.name in starts else None
+
+        return due
+
+
+def _contender(table: str, keys: Mapping[str, Any]) -> Contender:
+    # One protocol's validation set may be another's test set, as in EMGCaps.
+    return table, keys["model"], keys.get("protocol")
+
+
+def _setting(swept: Mapping[str, Hashable]) -> Setting:
+    return frozenset((field, value) for field, value in swept.items() if field != "seed")
+
+
+def _best(people: Sequence[Mapping[Setting, Sequence[float]]]) -> Setting:
+    """The first setting with the highest mean over people, who count equally."""
+    settings = dict.fromkeys(setting for scores in people for setting in scores)
+    return max(settings, key=lambda s: float(np.mean([np.mean(p[s]) for p in people if s in p])))
