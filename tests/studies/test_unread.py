@@ -95,6 +95,6 @@ def test_every_way_of_reading_a_field_is_noticed(use):
 
 
 def test_an_unknown_field_gets_a_few_near_names():
-    with pytest.raises(InputError, match=r"the nearest are train\.learning_rate, ") as refusal:
-        load_config("compare", {"sweep.optim.learning_rate": "0.1"})
+    with pytest.raises(InputError, match=r"the nearest are .*train_on_signal\.learning_rate") as refusal:
+        load_config("compare", {"sweep.adam_options.learning_rate": "0.1"})
     assert len(str(refusal.value)) < 250

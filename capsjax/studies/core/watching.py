@@ -37,9 +37,14 @@ def _watch(section: ConfigDict, prefix: str, read: set[str]) -> None:
                 read.add(prefix + key)
             return value
 
-        def iteritems(self, preserve_field_references: bool = False) -> Any:
-            self.items()  # `ConfigDict(section)` comes this way, and would go unseen
-            return super().iteritems(preserve_field_references)
+        # These two go round `__getitem__`. The first serves `ConfigDict(section)`.
+        def iteritems(self, *args: Any, **kwargs: Any) -> Any:
+            self.to_dict()
+            return super().iteritems(*args, **kwargs)
+
+        def to_json(self, *args: Any, **kwargs: Any) -> Any:
+            self.to_dict()
+            return super().to_json(*args, **kwargs)
 
     for name, value in section.items():
         if isinstance(value, ConfigDict):
