@@ -54,6 +54,7 @@ def test_an_idle_field_is_not_swept_and_warns_if_set(name, models, field, value,
     ("name", "flags"),
     [
         ("demo_sweep", {}),
+        ("fficaps_shift", {"models": "caps", "sweep.settings.caps.squash": "sabour,early"}),
         ("compare", {"train.steps": "7", "settings.covcaps.shrinkage": "0.2", "seed": "3"}),
         ("compare", {"sweep.models": "lda_td/mlp", "sweep.train_on_signal.steps": "7,8"}),
         ("compare", {"models": "cnn", "train_on_signal.settle_batches": "7"}),
@@ -95,6 +96,8 @@ def test_every_way_of_reading_a_field_is_noticed(use):
 
 
 def test_an_unknown_field_gets_a_few_near_names():
-    with pytest.raises(InputError, match=r"the nearest are .*train_on_signal\.learning_rate") as refusal:
+    with pytest.raises(
+        InputError, match=r"the nearest are .*train_on_signal\.learning_rate"
+    ) as refusal:
         load_config("compare", {"sweep.adam_options.learning_rate": "0.1"})
     assert len(str(refusal.value)) < 250

@@ -20,7 +20,7 @@ from capsjax.data.subject_folds import Fold
 from capsjax.data.subjects import Subject
 from capsjax.errors import unknown
 from capsjax.models.layers import chosen_squash
-from capsjax.models.registry import model_settings
+from capsjax.models.registry import build_any, model_settings
 from capsjax.studies.core.export import refuse_export
 from capsjax.studies.core.jobs import (
     Experiment,
@@ -31,7 +31,7 @@ from capsjax.studies.core.jobs import (
     validation_fold,
 )
 from capsjax.studies.core.loading import load_subjects
-from capsjax.studies.core.models import ModelSpec, model_spec, unfitted_model
+from capsjax.studies.core.models import ModelSpec, model_spec, settings_of
 from capsjax.studies.core.scores import ResultRow
 from capsjax.studies.core.sweep import require_positive
 from capsjax.training import cost, step
@@ -100,7 +100,9 @@ def describe(config: ConfigDict) -> Experiment:
 def _variants(config: ConfigDict) -> Iterator[tuple[str, str, bool, int]]:
     """Each model with each squash, whether that is its default, and how often it trains."""
     for name in dict.fromkeys(config.models or [""]):
-        default = model_settings(unfitted_model(config, name)).get("squash", "")
+        default = model_settings(build_any(classes=2, **settings_of(config, name))).get(
+            "squash", ""
+        )
         tried = config.squashes.get(name, ()) if default else ()
         for squash in dict.fromkeys((default, *tried)):
             if squash:
