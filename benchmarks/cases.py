@@ -54,7 +54,7 @@ def member_of(name: str, recipe: Recipe, subject: int = 1, steps: int = 2**20) -
 
 def as_trained(name: str, recipe: Recipe) -> tuple[Recipe, Member]:
     """With features fitted and, where the trainer does so, computed ahead."""
-    member = encoding.prepared(recipe.model, recipe.window, member_of(name, recipe))
+    member = encoding.prepared(recipe, member_of(name, recipe))
     if encoding.is_encoded_ahead(recipe.model):
         recipe = dataclasses.replace(recipe, model=recipe.model.clone(encoded=True), window=1)
     return recipe, member

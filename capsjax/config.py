@@ -17,6 +17,7 @@ from capsjax.data.segment import as_tuples, parse_label
 from capsjax.errors import InputError, look_up, unknown
 from capsjax.models.registry import ESTIMATORS, MODELS, default_settings
 from capsjax.training import Recipe, Resources
+from capsjax.training.step import COMMON_SETTINGS
 
 __all__ = ["base_config", "load_config", "parse_arguments"]
 
@@ -52,6 +53,10 @@ def load_config(spec: str, overrides: Mapping[str, str] | None = None) -> Config
     if arguments and not inspect.signature(get_config).parameters:
         raise InputError(f"{path} takes no arguments; remove ':{arguments}'.")
     config = get_config(arguments) if arguments else get_config()
+    with config.unlocked():
+        for section in {"train", "train_on_signal", "train_on_features"}.intersection(config):
+            for field in (field for field in COMMON_SETTINGS if field not in config[section]):
+                config[section][field] = getattr(Recipe, field)
     for name, text in (overrides or {}).items():
         _override(config, name, text)
     return config.lock()

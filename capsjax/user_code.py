@@ -24,14 +24,36 @@ import numpy as np
 from flax import linen as nn
 from ml_collections import ConfigDict
 
+from capsjax.models.efficient_capsnet import DilatedEffCaps, EffCaps, EfficientCapsNet
+from capsjax.models.recurrent import HybridLSTM, UndilatedHybrid
 from capsjax.models.registry import BUILT_IN_MODELS, MODELS
 from capsjax.ops.squashes import BUILT_IN_SQUASHES, SQUASHES
+from capsjax.signal.augmentation import AUGMENTATIONS, BUILT_IN_AUGMENTATIONS
 from capsjax.signal.features import BUILT_IN_FEATURES, FEATURES
+from capsjax.training.optimisers import (
+    BUILT_IN_OPTIMISERS,
+    BUILT_IN_SCHEDULES,
+    OPTIMISERS,
+    SCHEDULES,
+)
 
 _REGISTRIES: dict[str, tuple[Mapping[str, Any], Mapping[str, Any]]] = {
     "model": (MODELS, BUILT_IN_MODELS),
     "squash": (SQUASHES, BUILT_IN_SQUASHES),
     "feature set": (FEATURES, BUILT_IN_FEATURES),
+}
+# What a section of training settings names. `_Reader` does not abbreviate their entries, which would
+# change the stored fingerprint of a model that calls one of Optax's.
+_CHOICES: dict[str, tuple[Mapping[str, Any], Mapping[str, Any]]] = {
+    "optimiser": (OPTIMISERS, BUILT_IN_OPTIMISERS),
+    "schedule": (SCHEDULES, BUILT_IN_SCHEDULES),
+    "augmentation": (AUGMENTATIONS, BUILT_IN_AUGMENTATIONS),
+}
+# Releases registered these as partials, which a user's own partial absorbed.
+_ONCE_PARTIAL: dict[Any, tuple[type, dict[str, Any]]] = {
+    DilatedEffCaps: (EfficientCapsNet, {"dilated": True}),
+    EffCaps: (EfficientCapsNet, {"dilated": False}),
+    UndilatedHybrid: (HybridLSTM, {"order": 0, "dilations": (1, 2, 2, 4, 8, 8, 8)}),
 }
 _LIBRARIES = {"capsjax", "flax", "jax", "jaxlib", "numpy", "optax", "scipy", "sklearn"}
 _PLAIN = (type(None), int, float, complex, str, bytes, range, slice, PurePath, enum.Enum, np.dtype)
@@ -41,22 +63,29 @@ _GENERATED = {*vars(type("Blank", (nn.Module,), {})), "__firstlineno__", "__stat
 _last_seen = {(kind, n): v for kind, (_, first) in _REGISTRIES.items() for n, v in first.items()}
 
 
-def fingerprints(settings: Iterable[Any], extra: Mapping[str, Any]) -> dict[str, str]:
-    """Returns a fingerprint of each user's model, squash and feature set that a run uses.
+def fingerprints(
+    settings: Iterable[Any],
+    extra: Mapping[str, Any],
+    choices: Iterable[Any] = (),
+    dataset: str = "",
+) -> dict[str, str]:
+    """Returns a fingerprint of each thing that a user has registered and a run uses.
 
     Args:
         settings: The names and settings of the run's models. A registered name counts as used if
             it occurs here, or in the code of something else that is used.
         extra: More to fingerprint, by its description.
+        choices: The names of the run's optimisers, schedules and augmentations, in any nesting.
+        dataset: The name of its dataset.
     """
     # Some models use Sabour's squash without a setting that names it.
-    names = {"sabour", *_Reader(None).names_in(list(settings))}
+    names = {"sabour", *_Reader(None).names_in([*settings, *choices])}
     entries = dict(extra)
     found: dict[str, str] = {}
     while True:
         entries |= {
             f"{kind} '{name}'": registry[name]
-            for kind, (registry, built_in) in _REGISTRIES.items()
+            for kind, (registry, built_in) in (_REGISTRIES | _CHOICES).items()
             for name in names.intersection(registry)
             if registry[name] is not built_in.get(name)
         }
@@ -91,6 +120,7 @@ class _Reader:
         for kind, (registry, built_in) in _REGISTRIES.items():
             self._known[id(registry)] = registry, kind
             self._known |= {id(value): (value, name) for name, value in built_in.items()}
+        self._known |= {id(registry): (registry, kind) for kind, (registry, _) in _CHOICES.items()}
 
     def names_in(self, value: Any) -> set[str]:
         self.digest(value)
@@ -117,7 +147,10 @@ class _Reader:
         if isinstance(value, types.ModuleType | types.BuiltinFunctionType | np.ufunc):
             return [value.__name__]
         if isinstance(value, functools.partial):
-            return value.func, value.args, value.keywords
+            function, keywords = value.func, {}
+            if isinstance(function, type):
+                function, keywords = _ONCE_PARTIAL.get(function, (function, {}))
+            return function, value.args, keywords | value.keywords
         if isinstance(value, types.MethodType):
             return value.__func__, value.__self__
         if isinstance(value, property):

@@ -65,7 +65,16 @@ class Windowing:
             labels = np.full(len(starts), gestures.index(segment.gesture))
             parts.append(Windows.of(np.abs(signal) if self.rectify else signal, starts, labels))
         lengths = np.array([len(s.signal) for s in segments], np.int32) if self.whole else None
-        return dataclasses.replace(Windows.join(parts), lengths=lengths)
+        rings = tuple(map(tuple, segments[0].layout.rings))
+        return dataclasses.replace(Windows.join(parts), lengths=lengths, rings=rings)
+
+    def numbered(self, segments: Sequence[Segment], field: str) -> np.ndarray:
+        """Each window's "subject" or "session", as its place among those of `segments`."""
+        labels = [getattr(segment, field) for segment in segments]
+        places = {label: place for place, label in enumerate(sort_labels(labels))}
+        return np.repeat([places[label] for label in labels], self.counts(segments)).astype(
+            np.int32
+        )
 
     def starts(self, segment: Segment) -> np.ndarray:
         starts = window_starts(len(segment.signal), self.window, self.hop)

@@ -71,7 +71,8 @@ class Memory(NamedTuple):
         count, window, channels = self.windows.shape
         signal = self.windows.reshape(-1, channels)
         starts = np.arange(count) * window
-        return Windows.of(signal, starts, self.labels)
+        alike = np.zeros(count, np.int32)  # a decoder knows one person, and no sessions
+        return Windows.of(signal, starts, self.labels, subjects=alike, sessions=alike)
 
 
 class Guards(NamedTuple):

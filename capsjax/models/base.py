@@ -22,10 +22,14 @@ class Classifier(nn.Module, abc.ABC):
     Attributes:
         classes: The number of gestures to tell apart.
         rate: The windows' sampling rate in Hz, for models with settings in Hz or ms.
+        loss_reads_features: Set it in a subclass of a model that computes its features once, such
+            as CovCaps, if `training_loss` can take `(batch, 1, features)` in place of windows.
+            That is faster, since the features are otherwise computed at every step.
     """
 
     classes: int
     rate: float = 1000.0  # in Hz, for models that speak of frequencies
+    loss_reads_features = False  # unannotated, since it is no setting
 
     @abc.abstractmethod
     def __call__(
@@ -61,7 +65,12 @@ class Classifier(nn.Module, abc.ABC):
     ) -> tuple[Float[Array, "batch"], Float[Array, "batch classes"]]:
         """Runs the model in training mode, and computes the loss that training minimises.
 
-        Override it where the loss needs more than the scores, such as a reconstruction.
+        Override it where the loss needs more than the scores, such as a reconstruction. An
+        override is also given any of these that it names as arguments:
+
+        - `subjects`, `sessions`: each window's, `(batch,)`, counted from 0 in the training set.
+        - `key`: a random key, new at each step.
+        - `progress`: the share of the steps that have been taken, from 0 to 1.
 
         Args:
             windows: The preprocessed signal, `(batch, time, channels)`.

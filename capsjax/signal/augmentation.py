@@ -1,11 +1,63 @@
-"""Electrode shift and channel dropout, applied to a batch on the device. No data is copied."""
+"""Augmentations: functions of a key and a batch of windows, which return the batch changed."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from capsjax.errors import InputError
+
+Batch = Float[Array, "batch time channels"]
+Rings = tuple[tuple[int, ...], ...]
+
+
+def gain(key: PRNGKeyArray, windows: Batch, effort: float = 0.25, contact: float = 0.15) -> Batch:
+    """Scales each window, and each of its channels, by gains whose logs have these deviations."""
+    (batch, _, channels), (effort_key, contact_key) = windows.shape, jax.random.split(key)
+    of_window = effort * jax.random.normal(effort_key, (batch, 1, 1))
+    return windows * jnp.exp(
+        of_window + contact * jax.random.normal(contact_key, (batch, 1, channels))
+    )
+
+
+def turn(key: PRNGKeyArray, windows: Batch, rings: Rings | None = None, most: int = 1) -> Batch:
+    """Turns each window's rings together, by up to `most` electrodes either way.
+
+    Channels in no ring stay. Without `rings`, the channels are taken as one ring.
+    """
+    batch, _, channels = windows.shape
+    if rings == ():
+        raise InputError("These electrodes lie in no ring, so remove 'turn' from augment.")
+    orders = np.tile(np.arange(channels), (2 * most + 1, 1))
+    for order, shift in zip(orders, range(-most, most + 1), strict=True):
+        for ring in rings or (range(channels),):
+            order[list(ring)] = np.roll(ring, shift)
+    drawn = jax.random.choice(key, orders, (batch,))
+    return jnp.take_along_axis(windows, drawn[:, None], axis=2)
+
+
+def drop_channels(key: PRNGKeyArray, windows: Batch, share: float = 0.1) -> Batch:
+    """Zeroes each channel of each window with a probability of `share`."""
+    batch, _, channels = windows.shape
+    return jnp.where(jax.random.bernoulli(key, share, (batch, 1, channels)), 0, windows)
+
+
+def noise(key: PRNGKeyArray, windows: Batch, deviation: float = 0.1) -> Batch:
+    """Adds white noise. A z-scored channel has a deviation of 1."""
+    return windows + deviation * jax.random.normal(key, windows.shape)
+
+
+# The augmentations that `augment` can name. To add one: `AUGMENTATIONS["mine"] = f`.
+AUGMENTATIONS: dict[str, Callable[..., Array]] = {
+    "gain": gain,
+    "turn": turn,
+    "drop_channels": drop_channels,
+    "noise": noise,
+}
+BUILT_IN_AUGMENTATIONS = dict(AUGMENTATIONS)
 
 
 def apply_patches(
@@ -28,7 +80,7 @@ def shuffle_within_rings(
 
 
 class Augmentation(NamedTuple):
-    """Tables of patches and masks, from which each training example draws one of each.
+    """Electrode shift and channel dropout on grids: each window draws a patch and a mask.
 
     It is all arrays, so models that are augmented differently share one compiled program.
 

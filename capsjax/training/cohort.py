@@ -17,6 +17,7 @@ from capsjax.models.discriminants import Discriminant
 from capsjax.models.featured import FeatureNetwork
 from capsjax.ops.cpu.switch import chosen_implementation, implementation
 from capsjax.training import cost, encoding, step
+from capsjax.training.arguments import asked_for
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.groups import GroupTrainer, is_finite
 from capsjax.training.hardware.devices import (
@@ -29,6 +30,12 @@ from capsjax.training.hardware.devices import (
 )
 from capsjax.training.members import Final, Member, Outcome
 from capsjax.training.monitor import Monitor
+from capsjax.training.optimisers import (
+    BUILT_IN_OPTIMISERS,
+    BUILT_IN_SCHEDULES,
+    OPTIMISERS,
+    SCHEDULES,
+)
 from capsjax.training.programs import Programs
 from capsjax.training.step import Recipe
 
@@ -75,21 +82,34 @@ class Cohort:
         if self._resources.rematerialise:
             recipe = dataclasses.replace(recipe, rematerialise=True)
         self._given_recipe = recipe
-        if encoding.is_encoded_ahead(recipe.model):
-            recipe = dataclasses.replace(recipe, model=recipe.model.clone(encoded=True), window=1)
-        self._recipe = recipe
         self.checkpoints = Checkpoints(folder)
         self._monitor = monitor or Monitor()
         self._is_small = isinstance(recipe.model, Discriminant)
-        self._programs = _small_programs(recipe) if self._is_small else Programs(recipe)
-        seconds = self._resources.checkpoint_seconds
-        self._groups = GroupTrainer(
-            recipe, self._programs, self.checkpoints, self._monitor, seconds
-        )
+        self._set_up(on_features=encoding.is_encoded_ahead(recipe.model))
+        if (
+            self._is_small
+            and encoding.loss_needs_windows(recipe.model)
+            and usable_devices(self._resources)[0].platform == "cpu"
+        ):
+            # Its steps then hold eigendecompositions, which can deadlock on several CPU devices.
+            self._resources = dataclasses.replace(self._resources, devices=1)
         self._most_at_once: DeviceLayout | None = None  # once a trial or a failure has shown it
         self._has_had_trial = False
         self._is_trainable: bool | None = None
         self._activation_bytes: dict[tuple, int] = {}
+
+    def _set_up(self, on_features: bool) -> None:
+        recipe = self._given_recipe
+        if on_features:
+            model = recipe.model.clone(encoded=True)
+            recipe = dataclasses.replace(recipe, model=model, window=1, augment=())
+        self._recipe = recipe
+        is_shared = self._is_small and _is_shipped(recipe)
+        self._programs = _small_programs(recipe) if is_shared else Programs(recipe, self._is_small)
+        seconds = self._resources.checkpoint_seconds
+        self._groups = GroupTrainer(
+            recipe, self._programs, self.checkpoints, self._monitor, seconds
+        )
 
     def train(self, members: Iterable[Member], count: int | None = None) -> Iterator[Outcome]:
         """Trains the members, in groups that fit in memory.
@@ -143,7 +163,8 @@ class Cohort:
             The `flops` of one member's step, its peak memory as `member_bytes`, and the
             `device_layout` of a group.
         """
-        member = encoding.prepared(self._given_recipe.model, self._given_recipe.window, member)
+        self._check(member)
+        member = encoding.prepared(self._given_recipe, member)
         flops = cost.step_flops(self._recipe, member.train, member.variables)
         needed = self._member_bytes(member, compiled=True)
         return CostEstimate(flops, needed, plan_devices(count, needed, self._resources))
@@ -154,7 +175,7 @@ class Cohort:
         Features are computed a few members ahead, on threads, while others compile and train.
         """
         prepared = implementation(chosen_implementation())(encoding.prepared)  # in other threads
-        prepare = functools.partial(prepared, self._given_recipe.model, self._given_recipe.window)
+        prepare = functools.partial(prepared, self._given_recipe)
         ahead = _ENCODED_AHEAD if self._recipe is not self._given_recipe else 0
         # NumPy computes a discriminant's features on one core, where XLA would use them all.
         threads = min(len(usable_devices(self._resources)), ahead or 1) if self._is_small else 1
@@ -186,7 +207,7 @@ class Cohort:
             "scores": None,
         }
         if member.test:
-            rows = member.test.signal[:, None]
+            (rows,) = encoding.cut(member.test, np.arange(member.test.count), self._recipe.window)
             final["scores"] = np.asarray(step.score(self._recipe.model, member.variables, rows))
         self.checkpoints.save_final(member.name, final)
         self._monitor.skip(member.steps)
@@ -198,9 +219,26 @@ class Cohort:
         if member.train.augmentation and isinstance(
             self._given_recipe.model, Discriminant | FeatureNetwork
         ):
-            raise InputError(f"{member.name} fits its features first, so cannot be augmented.")
+            raise InputError(f"{member.name} fits its features first, so cannot train on patches.")
         if member.train.lengths is not None:
             encoding.require_whole_movements(self._given_recipe.model)
+            if self._recipe is self._given_recipe:
+                log.warning(
+                    "Whole movements differ in length, so training_loss gets their features."
+                )
+                self._set_up(on_features=True)
+        columns = {"subjects": member.train.subjects, "sessions": member.train.sessions}
+        for name, column in asked_for(type(self._recipe.model).training_loss, **columns).items():
+            if column is None:
+                raise InputError(
+                    f"The loss asks for {name}, which {member.name}'s windows lack; give them"
+                    " to Windows.of."
+                )
+        if self._recipe.has_own_rate and member.learning_rate != Member.learning_rate:
+            raise InputError(
+                f"A finished optimiser would ignore {member.name}'s learning_rate;"
+                f" {step.AS_FUNCTION}."
+            )
         if self._recipe.patience and member.validation is None:
             raise InputError(f"{member.name} needs validation windows in order to stop early.")
 
@@ -296,6 +334,15 @@ class Cohort:
                 self._recipe, member.train, member.variables, compiled
             )
         return held + self._activation_bytes[key]
+
+
+def _is_shipped(recipe: Recipe) -> bool:
+    """Whether its names mean what they always do. A user may register a name again."""
+    return (
+        (recipe.optimiser, recipe.schedule, recipe.augment) == ("adamw", "cosine", ())
+        and OPTIMISERS["adamw"] is BUILT_IN_OPTIMISERS["adamw"]
+        and SCHEDULES["cosine"] is BUILT_IN_SCHEDULES["cosine"]
+    )
 
 
 @functools.lru_cache(4)

@@ -2,8 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -13,8 +16,9 @@ from capsjax.models.discriminants import Discriminant
 from capsjax.models.estimators import Estimator
 from capsjax.models.featured import FeatureNetwork
 from capsjax.signal.features import FEATURES, Fitted, extract_features, fit_features
+from capsjax.training.augmenting import Augment, augmented
 from capsjax.training.members import Member
-from capsjax.training.step import Variables
+from capsjax.training.step import Recipe, Variables
 from capsjax.training.window_table import Windows, power_of_two
 
 _BATCH = 256  # one shape for every member, so that each program is compiled once
@@ -26,9 +30,17 @@ Encode = Callable[..., np.ndarray | Array]
 
 def is_encoded_ahead(model: Classifier) -> bool:
     """Whether the model trains on features that are computed once, in place of windows."""
+    if loss_needs_windows(model):
+        return False
     if isinstance(model, FeatureNetwork):
         return not model.reads_signal
     return isinstance(model, Discriminant) and not model.encoded  # or the caller has done it
+
+
+def loss_needs_windows(model: Classifier) -> bool:
+    """Whether a user's `training_loss` must be handed windows, as the shipped ones need not be."""
+    author = next(kind for kind in type(model).__mro__ if "training_loss" in vars(kind))
+    return not (model.loss_reads_features or author.__module__.startswith("capsjax."))
 
 
 def require_whole_movements(model: Classifier | Estimator) -> None:
@@ -40,25 +52,62 @@ def require_whole_movements(model: Classifier | Estimator) -> None:
         )
 
 
-def prepared(model: Classifier, window: int, member: Member) -> Member:
+def prepared(recipe: Recipe, member: Member) -> Member:
     """The member with the model's statistics fitted, and any features in place of its windows."""
-    encode: Encode
+    model, window, encode = recipe.model, recipe.window, None
+    is_ahead = is_encoded_ahead(model) or member.train.lengths is not None
+    copies = augmenters(recipe.augment, recipe.augmented_copies, member)
     if isinstance(model, Discriminant) and not model.encoded:
-        variables, train = fit_statistics(model, window, member.train, member.variables)
+        variables, train = fit_statistics(model, window, member.train, member.variables, copies)
         encode = functools.partial(_encode, model, variables[FITTED]["statistics"]["encoder"])
     elif isinstance(model, FeatureNetwork):
         # Weights that were trained before hold only for the features as they were fitted then.
         variables = member.variables or {FITTED: {"statistics": fit(model, window, member.train)}}
-        if model.reads_signal:
-            return dataclasses.replace(member, variables=variables)
-        encode = extractor(model, variables[FITTED]["statistics"])
-        train = _encoded(encode, window, member.train)
+        if is_ahead:
+            encode = extractor(model, variables[FITTED]["statistics"])
+            train = _encoded(encode, window, member.train, copies)
     else:
         return member
+    if not (is_ahead and encode):
+        return dataclasses.replace(member, variables=variables)
     validation, test = (w and _encoded(encode, window, w) for w in (member.validation, member.test))
     return dataclasses.replace(
         member, train=train, validation=validation, test=test, variables=variables
     )
+
+
+def augmenters(augment: Augment, copies: int, member: Member) -> list[Encode]:
+    """For each augmented copy of the member's windows, a function that makes it batch by batch."""
+    if not augment:
+        return []
+    change = jax.jit(functools.partial(augmented, augment, member.train.rings))
+
+    def augmenter(copy: int) -> Encode:
+        batches = itertools.count()
+
+        def next_batch(windows: np.ndarray, *lengths: np.ndarray) -> np.ndarray:
+            seeds = np.random.SeedSequence([*map(int, member.seeds), copy, next(batches)])
+            key = jax.random.wrap_key_data(seeds.generate_state(2), impl="threefry2x32")
+            changed = np.asarray(change(key, jnp.asarray(windows)))
+            if lengths:  # the padding of whole movements stays silent
+                return changed * (np.arange(windows.shape[1]) < lengths[0][:, None])[..., None]
+            return changed
+
+        return next_batch
+
+    return [augmenter(copy) for copy in range(copies)]
+
+
+def with_copies(
+    encode: Encode, window: int, windows: Windows, copies: Sequence[Encode]
+) -> Float[np.ndarray, "rows *features"]:
+    """The features of the windows, and then of each of the copies that `augmenters` make."""
+
+    def of_copy(change: Encode) -> np.ndarray:
+        return map_windows(lambda x, *rest: encode(change(x, *rest), *rest), window, windows)
+
+    features = map_windows(encode, window, windows)
+    return np.concatenate([features, *map(of_copy, copies)]) if copies else features
 
 
 def fit(model: FeatureNetwork | Estimator, window: int, train: Windows) -> Fitted:
@@ -75,11 +124,16 @@ def extractor(model: FeatureNetwork | Estimator, fitted: Fitted) -> Encode:
 
 
 def fit_statistics(
-    model: Discriminant, window: int, train: Windows, start: Variables | None = None
+    model: Discriminant,
+    window: int,
+    train: Windows,
+    start: Variables | None = None,
+    copies: Sequence[Encode] = (),
 ) -> tuple[Variables, Windows]:
     """Fits a discriminant to `train`, and returns its variables and the features of `train`.
 
-    The variables other than the statistics come from `start`.
+    The variables other than the statistics come from `start`. The LDA is fitted to any augmented
+    `copies` too.
     """
     spread = np.linspace(0, train.count - 1, _BATCH).astype(int)
     with np.errstate(all="ignore"):  # a member with NaN is reported as diverged
@@ -87,11 +141,13 @@ def fit_statistics(
     # Rows may repeat a window, to give it more weight.
     _, firsts, rows = np.unique(train.starts[: train.count], return_index=True, return_inverse=True)
     encode = functools.partial(_encode, model, encoder)
-    features = map_windows(encode, window, train.take(firsts))[rows]
+    rows = (rows + len(firsts) * np.arange(1 + len(copies))[:, None]).ravel()
+    features = with_copies(encode, window, train.take(firsts), copies)[rows]
+    encoded = _as_windows(features, train)
     prior = np.asarray(start[FITTED]["statistics"]["within"]) if start else None
-    readout = model.fit_readout(features, np.asarray(train.labels[: train.count]), prior)
+    readout = model.fit_readout(features, np.asarray(encoded.labels), prior)
     fitted = {FITTED: {"statistics": {"encoder": encoder, **readout}}}
-    return {**(start or {}), **fitted}, _as_windows(features, train)
+    return {**(start or {}), **fitted}, encoded
 
 
 def map_windows(
@@ -129,15 +185,26 @@ def _rows_at_once(windows: Windows, window: int, most: int) -> int:
     )
 
 
-def _encoded(encode: Encode, window: int, windows: Windows) -> Windows:
-    return _as_windows(map_windows(encode, window, windows), windows)
+def _encoded(
+    encode: Encode, window: int, windows: Windows, copies: Sequence[Encode] = ()
+) -> Windows:
+    return _as_windows(with_copies(encode, window, windows, copies), windows)
 
 
-def _as_windows(features: Float[np.ndarray, "windows groups size"], like: Windows) -> Windows:
-    count = len(features)
-    labels = np.asarray(like.labels[:count])
-    windows = Windows.of(features.reshape(count, -1), np.arange(count), labels)
-    return dataclasses.replace(windows, episodes=like.episodes)
+def _as_windows(features: Float[np.ndarray, "rows *features"], like: Windows) -> Windows:
+    """A table of one row of features each: of the windows of `like`, then of any copies."""
+    total, count, episodes = len(features), int(like.count), like.episodes
+    if episodes is not None and total > count:
+        copy = np.random.default_rng(0).integers(total // count, size=episodes.shape)
+        episodes = (episodes + count * copy).astype(np.int32)
+    return dataclasses.replace(
+        like.take(np.arange(total) % count),
+        signal=np.asarray(features.reshape(total, -1), np.float32),
+        starts=np.arange(total, dtype=np.int32),
+        lengths=None,
+        episodes=episodes,
+        rings=None,
+    )
 
 
 def _encode(model: Discriminant, encoder: np.ndarray, windows: np.ndarray) -> np.ndarray | Array:

@@ -4,7 +4,11 @@ Pooling people asks a network to give everyone's fist the same features, which n
 An episode holds one person, and asks only that their repetitions of a gesture lie together.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
 from capsjax.models import Classifier
@@ -49,9 +53,26 @@ def draw_episodes(
 
 
 def episode_loss(
-    model: Classifier, windows: Float[Array, "batch time channels"], labels: Int[Array, "batch"]
+    model: Classifier,
+    windows: Float[Array, "batch time channels"],
+    labels: Int[Array, "batch"],
+    **asked: Array,
 ) -> tuple[Float[Array, "batch"], Float[Array, "batch classes"]]:
-    """Returns the model's loss plus the prototype loss of its primary capsules, and its scores."""
-    scores, intermediates = model(windows, train=True)
-    features = intermediates["primary"].reshape(len(windows), -1)
-    return model.loss(scores, labels) + _PROTOTYPE_WEIGHT * prototype_loss(features, labels), scores
+    """Returns the model's `training_loss` plus the prototype loss of its primary capsules.
+
+    The capsules are overheard as that loss runs the model, which saves a second pass. A loss that
+    changes the windows first, as mixup does, needs that pass.
+    """
+    heard = {}
+
+    def listen(method: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
+        result = method(*args, **kwargs)
+        is_whole_model = not context.module.path and context.method_name == "__call__"
+        if is_whole_model and args and args[0] is windows:
+            heard.update(result[1])
+        return result
+
+    with nn.intercept_methods(listen):
+        losses, scores = model.training_loss(windows, labels, **asked)
+    features = (heard or model(windows, train=True)[1])["primary"].reshape(len(windows), -1)
+    return losses + _PROTOTYPE_WEIGHT * prototype_loss(features, labels), scores

@@ -8,6 +8,7 @@ import numpy as np
 
 from capsjax.models.estimators import Estimator
 from capsjax.training import encoding
+from capsjax.training.augmenting import Augment
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.cost import median_seconds
 from capsjax.training.members import Final, Member, Outcome
@@ -20,7 +21,16 @@ class EstimatorCohort:
     An outcome's scores are 1 for the decision, and 0 elsewhere.
     """
 
-    def __init__(self, estimator: Estimator, window: int, folder: Path, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        estimator: Estimator,
+        window: int,
+        folder: Path,
+        monitor: Monitor,
+        augment: Augment = (),
+        augmented_copies: int = 0,
+    ) -> None:
+        self._augment, self._copies = augment, augmented_copies
         self._estimator, self._window, self._monitor = estimator, window, monitor
         self.checkpoints = Checkpoints(folder)
 
@@ -35,16 +45,19 @@ class EstimatorCohort:
     def _fit(self, member: Member) -> Final:
         assert member.test is not None
         estimator, window = self._estimator, self._window
-        windows = member.train.thinned(estimator.most_windows or int(member.train.count))
+        copies = encoding.augmenters(self._augment, self._copies, member)
+        most = -(-estimator.most_windows // (1 + len(copies)))
+        windows = member.train.thinned(most or int(member.train.count))
         extract = encoding.extractor(estimator, encoding.fit(estimator, window, windows))
-        train, test = (encoding.map_windows(extract, window, w) for w in (windows, member.test))
+        train = encoding.with_copies(extract, window, windows, copies)
+        test = encoding.map_windows(extract, window, member.test)
         train, test = train.reshape(len(train), -1), test.reshape(len(test), -1)
         scores = np.full((len(test), estimator.classes), np.nan, np.float32)
         diverged, finite = not np.isfinite(train).all(), np.isfinite(test).all(axis=1)
         final = {"steps": 0, "diverged": diverged, "scores": scores}
         if diverged or not finite.any():
             return final
-        labels = np.asarray(windows.labels)
+        labels = np.tile(windows.labels, 1 + len(copies))
         # scikit-learn refuses one class, or features that never vary.
         if not (np.ptp(labels) and np.ptp(train, axis=0).any()):
             scores[finite] = np.eye(estimator.classes)[labels[0]]

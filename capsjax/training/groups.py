@@ -188,7 +188,10 @@ class GroupTrainer:
         samples = max(samples, *(power_of_two(len(table.signal)) for table in tables))
         rows = max(rows, *(power_of_two(len(table.starts)) for table in tables))
         self.capacity[role] = (samples, rows)
-        return device_layout.place([table.padded(samples, rows) for table in tables])
+        rings = tables[0].rings  # they are compiled in, so a group has one layout
+        return device_layout.place(
+            [dataclasses.replace(table.padded(samples, rows), rings=rings) for table in tables]
+        )
 
 
 class _StepTimer:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -51,6 +52,11 @@ class Member:
     validation: Windows | None = None
     test: Windows | None = None
     variables: Variables | None = None
+
+    @property
+    def seeds(self) -> tuple[np.uint32, np.uint32]:
+        """The two numbers on which all its random numbers depend."""
+        return np.uint32(self.seed % 2**32), np.uint32(zlib.crc32(str(self.subject).encode()))
 
 
 class LearningCurve:

@@ -1,11 +1,9 @@
 """A recipe's pure functions as compiled programs."""
 
 import functools
-import zlib
 from typing import Any
 
 import jax
-import numpy as np
 
 from capsjax.training import step
 from capsjax.training.hardware.compiling import (
@@ -51,10 +49,8 @@ class Programs:
 
 
 def _arguments(member: Member) -> tuple[Any, ...]:
-    seed = np.uint32(member.seed % 2**32)
-    subject = np.uint32(zlib.crc32(str(member.subject).encode()))
     channels = member.train.channels
-    return channels, seed, subject, member.steps, member.learning_rate, member.variables
+    return channels, *member.seeds, member.steps, member.learning_rate, member.variables
 
 
 def _first_state(

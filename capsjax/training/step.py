@@ -19,7 +19,17 @@ from capsjax.models import Classifier
 from capsjax.models.featured import FeatureNetwork
 from capsjax.signal import FEATURES, gather_windows
 from capsjax.signal.features import Feature
+from capsjax.training.arguments import asked_for
+from capsjax.training.augmenting import augmented, functions_of
 from capsjax.training.episodes import episode_loss
+from capsjax.training.optimisers import (
+    OPTIMISERS,
+    SCHEDULES,
+    Optimiser,
+    Schedule,
+    at_rate,
+    scheduled,
+)
 from capsjax.training.precision import PRECISIONS, costly_layers_in, rematerialised
 from capsjax.training.transfer import (
     LayerRates,
@@ -31,7 +41,9 @@ from capsjax.training.window_table import Windows
 
 Variables = dict[str, Any]  # Flax's: "params", and perhaps "batch_stats" or "fitted"
 
-_WARM_UP = 0.05  # of the steps
+# What every section of training settings has, whether or not its config's file says so.
+COMMON_SETTINGS = ("optimiser", "schedule", "augment", "augmented_copies")
+AS_FUNCTION = "give the recipe a function of the learning rate, such as optax.adam"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +54,8 @@ class Recipe:
         model: The Flax module to train.
         window: The length of a window, in samples.
         batch_size: The windows in each step's batch, which are drawn with replacement.
-        weight_decay: AdamW's decoupled weight decay.
+        weight_decay: Given to an optimiser that has an argument of that name. After any other,
+            it is applied as AdamW's decoupled decay.
         round_steps: The steps in a round, which ends with a row of the learning curve and any
             validation.
         patience: Rounds without a better validation before stopping; 0 never stops early.
@@ -51,13 +64,21 @@ class Recipe:
         tuned_layers: The names of the top-level layers to train; None for all.
         stop_on: What makes a validation better: a lower "loss", or a higher "accuracy".
         schedule: How the learning rate changes: "cosine" (after a short warm-up), "constant", or
-            "epochs", which multiplies it by 0.9 after each pass over the training windows.
+            "epochs", which multiplies it by 0.9 after each pass over the training windows. Or
+            another name in `SCHEDULES`, or an Optax schedule, whose values multiply the rate.
         precision: "float32" or "bfloat16", for the products in convolutions and LSTMs while
             training.
         rematerialise: Whether to save memory by computing activations again in the backward pass.
         layer_rates: Pairs of a top-level layer's name and a multiple of the learning rate for it,
             as in `(("block_1", 0.0), ("capsules", 3.0))`. 0 freezes the layer. Any other layer has
             1, or 0 if it is missing from `tuned_layers`.
+        optimiser: A name in `OPTIMISERS`, or a function from the learning rate to an Optax
+            transformation, such as `optax.lion`. A finished transformation holds its own rate,
+            schedule and decay, so those of the recipe and its members must be left unset.
+        augment: What each training batch passes through, in order: names in
+            `capsjax.signal.AUGMENTATIONS`, or functions of a key and the batch.
+        augmented_copies: A model whose features are computed once trains on its windows and on
+            this many augmented copies of them.
     """
 
     model: Classifier
@@ -69,18 +90,32 @@ class Recipe:
     settle_batches: int = 0
     tuned_layers: tuple[str, ...] | None = None
     stop_on: str = "loss"
-    schedule: str = "cosine"
+    schedule: str | Schedule = "cosine"
     precision: str = "float32"
     rematerialise: bool = False
     layer_rates: tuple[tuple[str, float], ...] = ()
+    optimiser: str | Optimiser | optax.GradientTransformation = "adamw"
+    augment: tuple[str | Callable[..., Any], ...] = ()
+    augmented_copies: int = 4
 
     def __post_init__(self) -> None:
-        choices = {"stop_on": ("loss", "accuracy"), "schedule": SCHEDULES, "precision": PRECISIONS}
+        is_one = isinstance(self.augment, str) or callable(self.augment)
+        object.__setattr__(self, "augment", (self.augment,) if is_one else tuple(self.augment))
+        functions_of(self.augment)
+        if self.has_own_rate and (self.weight_decay or self.schedule not in ("cosine", "constant")):
+            raise InputError(
+                f"A finished optimiser takes no weight_decay or schedule; {AS_FUNCTION}."
+            )
+        choices: dict[str, Any] = {"stop_on": ("loss", "accuracy"), "precision": PRECISIONS}
+        if not callable(self.schedule):
+            choices["schedule"] = SCHEDULES
+        if not (callable(self.optimiser) or self.has_own_rate):
+            choices["optimiser"] = OPTIMISERS
         for name, known in choices.items():
             if getattr(self, name) not in known:
-                raise unknown(name, getattr(self, name), known)
+                raise unknown(name, str(getattr(self, name)), known)
         may_be_zero = ("patience", "settle_batches", "weight_decay")
-        for name in ("window", "batch_size", "round_steps", *may_be_zero):
+        for name in ("window", "batch_size", "round_steps", "augmented_copies", *may_be_zero):
             least = 0 if name in may_be_zero else 1
             if not (value := getattr(self, name)) >= least:
                 raise InputError(f"The setting {name} must be {least} or more, not {value}.")
@@ -94,13 +129,17 @@ class Recipe:
         return LayerRates(named, others=float(self.tuned_layers is None))
 
     @property
-    def optimiser(self) -> optax.GradientTransformation:
-        """The Optax optimiser: AdamW on the tuned layers, at a learning rate of one.
+    def has_own_rate(self) -> bool:
+        """Whether the optimiser is a finished transformation, which no member's rate reaches."""
+        return isinstance(self.optimiser, optax.GradientTransformation)
 
-        Each step scales its updates by the member's rate, so that members may differ in rate.
-        """
-        adam = optax.adamw(1.0, weight_decay=self.weight_decay)
-        return adam if self.rates == ({}, 1) else with_layer_rates(adam, self.rates)
+
+def optimiser_at(recipe: Recipe, rate: Float[Array, ""]) -> optax.GradientTransformationExtraArgs:
+    """The recipe's optimiser on its tuned layers, at one step's learning rate."""
+    optimiser = at_rate(recipe.optimiser, rate, recipe.weight_decay)
+    if recipe.rates != ({}, 1):
+        optimiser = with_layer_rates(optimiser, recipe.rates)
+    return optax.with_extra_args_support(optimiser)
 
 
 @struct.dataclass
@@ -152,7 +191,7 @@ def initial_state(
         learning_rate=jnp.float32(learning_rate),
         step=jnp.int32(0),
         variables=variables,
-        optimiser=recipe.optimiser.init(variables["params"]),
+        optimiser=optimiser_at(recipe, jnp.float32(learning_rate)).init(variables["params"]),
         metrics=RoundMetrics.empty(),
         diverged=jnp.array(False),
         stopped=jnp.array(False),
@@ -162,25 +201,22 @@ def initial_state(
     )
 
 
-def warm_cosine(step: Int[Array, ""], steps: Int[Array, ""]) -> Float[Array, ""]:
-    """A short linear warm-up under half a cosine, which ends at zero."""
-    return (
-        jnp.minimum((step + 1) / (_WARM_UP * steps), 1) * (1 + jnp.cos(jnp.pi * step / steps)) / 2
-    )
-
-
-SCHEDULES: dict[str, Callable[[State, Array], Array | float]] = {
-    "cosine": lambda state, epoch: warm_cosine(state.step, state.steps),
-    "constant": lambda state, epoch: 1.0,
-    "epochs": lambda state, epoch: 0.9**epoch,
-}
-
-
 def batch_loss(
     recipe: Recipe, params: Any, state: State, windows: Windows
 ) -> tuple[Float[Array, ""], tuple[Variables, RoundMetrics]]:
     """The loss on a batch that depends only on the member's key, step and windows."""
-    inputs, labels, dropout_key = _draw_batch(recipe, state, windows, state.step)
+    inputs, rows, dropout_key = _draw_batch(recipe, state, windows, state.step)
+    labels, subjects, sessions = (
+        jnp.zeros_like(rows) if column is None else jnp.asarray(column)[rows]
+        for column in (windows.labels, windows.subjects, windows.sessions)
+    )
+    asked = asked_for(
+        type(recipe.model).training_loss,
+        subjects=subjects,
+        sessions=sessions,
+        key=jax.random.fold_in(dropout_key, 1),
+        progress=state.step / state.steps,
+    )
 
     def forward(params: Any) -> Any:
         with batch_norm_in(recipe.rates), costly_layers_in(recipe.precision):
@@ -188,6 +224,7 @@ def batch_loss(
                 {**state.variables, "params": params},
                 inputs,
                 labels,
+                **asked,
                 method="training_loss" if windows.episodes is None else episode_loss,
                 rngs={"dropout": dropout_key},
                 mutable=["batch_stats"],
@@ -205,10 +242,12 @@ def train_step(recipe: Recipe, state: State, windows: Windows) -> State:
     (loss, (statistics, batch)), gradients = jax.value_and_grad(batch_loss, 1, has_aux=True)(
         recipe, params, state, windows
     )
-    updates, optimiser = recipe.optimiser.update(gradients, state.optimiser, params)
     epoch = state.step // -(-windows.count // recipe.batch_size)
-    rate = state.learning_rate * SCHEDULES[recipe.schedule](state, epoch)
-    params = optax.apply_updates(params, jax.tree.map(lambda update: rate * update, updates))
+    rate = state.learning_rate * scheduled(recipe.schedule, state.step, state.steps, epoch)
+    updates, optimiser = optimiser_at(recipe, rate).update(
+        gradients, state.optimiser, params, value=loss
+    )
+    params = optax.apply_updates(params, updates)
     return dataclasses.replace(
         state,
         step=state.step + 1,
@@ -267,8 +306,9 @@ def settled_variables(recipe: Recipe, state: State, windows: Windows) -> Variabl
     """The variables to keep, with batch norm's statistics measured again without dropout.
 
     Dropout ahead of batch norm inflates the variance that training records, and at test time
-    there is no dropout.
+    there is no dropout. The same goes for the recipe's `augment`.
     """
+    recipe = dataclasses.replace(recipe, augment=())
 
     def settle(batch: Int[Array, ""], variables: Variables) -> Variables:
         inputs, *_ = _draw_batch(recipe, state, windows, batch)
@@ -314,7 +354,7 @@ def _score(
 def _draw_batch(
     recipe: Recipe, state: State, windows: Windows, step: Int[Array, ""]
 ) -> tuple[Float[Array, "batch window *channels"], Int[Array, "batch"], PRNGKeyArray]:
-    """A step's windows and labels, and a key for its other random numbers."""
+    """A step's windows and their rows in the table, and a key for its other random numbers."""
     key = jax.random.fold_in(jax.random.wrap_key_data(state.key), step)
     rows_key, key = jax.random.split(key)
     if windows.episodes is None:
@@ -322,10 +362,13 @@ def _draw_batch(
     else:
         rows = jax.random.choice(rows_key, jnp.asarray(windows.episodes))
     inputs = _gather(recipe, windows, rows)
+    if recipe.augment:
+        augment_key, key = jax.random.split(key)
+        inputs = augmented(recipe.augment, windows.rings, augment_key, inputs)
     if windows.augmentation is not None:
         augmentation_key, key = jax.random.split(key)
         inputs = windows.augmentation(augmentation_key, inputs)
-    return inputs, jnp.asarray(windows.labels)[rows], key
+    return inputs, rows, key
 
 
 def _gather(

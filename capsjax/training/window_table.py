@@ -6,12 +6,13 @@ The windows themselves are never stored, since at 97% overlap they are 30 times 
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
-from capsjax.signal.augmentation import Augmentation
+from capsjax.signal.augmentation import Augmentation, Rings
 from capsjax.signal.windows import evenly_spaced
 
 
@@ -31,6 +32,9 @@ class Windows:
             features can train on those.
         episodes: The rows of whole batches, `(episodes, batch)`, to draw in place of single
             windows. They need a capsule network, and are for pretraining on several people.
+        subjects: Each window's person, `(windows,)`, counted from 0, for a loss that asks.
+        sessions: Each window's session, likewise.
+        rings: Each ring's channels in order, for an augmentation that asks; None if unknown.
     """
 
     signal: Float[np.ndarray | Array, "time *channels"]
@@ -40,6 +44,9 @@ class Windows:
     augmentation: Augmentation | None = None
     lengths: Int[np.ndarray, "windows"] | None = None
     episodes: Int[np.ndarray | Array, "episodes batch"] | None = None
+    subjects: Int[np.ndarray | Array, "windows"] | None = None
+    sessions: Int[np.ndarray | Array, "windows"] | None = None
+    rings: Rings | None = struct.field(pytree_node=False, default=None)
 
     @property
     def channels(self) -> tuple[int, ...]:
@@ -54,6 +61,8 @@ class Windows:
         signal: Float[np.ndarray, "time *channels"],
         starts: Int[np.ndarray, "windows"],
         labels: Int[np.ndarray, "windows"],
+        subjects: Int[np.ndarray, "windows"] | None = None,
+        sessions: Int[np.ndarray, "windows"] | None = None,
     ) -> "Windows":
         """Makes windows from a signal and a table of starts and labels.
 
@@ -61,6 +70,8 @@ class Windows:
             signal: The samples, `(time, *channels)`.
             starts: Each window's first sample, `(windows,)`, as from `window_starts`.
             labels: Each window's class, `(windows,)`, counted from 0.
+            subjects: Each window's person, likewise, if the model's `training_loss` asks.
+            sessions: Each window's session, likewise.
 
         Returns:
             The windows, with the signal in float32 and the table in int32.
@@ -70,6 +81,8 @@ class Windows:
             np.asarray(starts, np.int32),
             np.asarray(labels, np.int32),
             np.asarray(len(starts), np.int32),
+            subjects=None if subjects is None else np.asarray(subjects, np.int32),
+            sessions=None if sessions is None else np.asarray(sessions, np.int32),
         )
 
     @classmethod
@@ -83,11 +96,18 @@ class Windows:
             All their real windows in order, without any `augmentation` or `lengths`.
         """
         offsets = np.cumsum([0] + [len(part.signal) for part in parts[:-1]])
-        return cls.of(
+
+        def column(name: str) -> Any:
+            if any(getattr(part, name) is None for part in parts):
+                return None
+            return np.concatenate([getattr(part, name)[: part.count] for part in parts])
+
+        joined = cls.of(
             np.concatenate([part.signal for part in parts]),
             np.concatenate([p.starts[: p.count] + o for p, o in zip(parts, offsets, strict=True)]),
-            np.concatenate([part.labels[: part.count] for part in parts]),
+            *map(column, ("labels", "subjects", "sessions")),
         )
+        return dataclasses.replace(joined, rings=parts[0].rings)
 
     def thinned(self, most: int) -> "Windows":
         """Selects evenly spread windows.
@@ -109,10 +129,12 @@ class Windows:
         Returns:
             Those windows in that order, on the same signal.
         """
-        starts, labels = np.asarray(self.starts)[rows], np.asarray(self.labels)[rows]
-        count = np.asarray(len(rows), np.int32)
-        lengths = None if self.lengths is None else self.lengths[rows]
-        return dataclasses.replace(self, starts=starts, labels=labels, count=count, lengths=lengths)
+        table: dict[str, Any] = {
+            name: np.asarray(column)[rows]
+            for name in ("starts", "labels", "lengths", "subjects", "sessions")
+            if (column := getattr(self, name)) is not None
+        }
+        return dataclasses.replace(self, count=np.asarray(len(rows), np.int32), **table)
 
     def of_channels(self, channels: Int[np.ndarray, "*channels"]) -> "Windows":
         """Selects channels of the signal.
@@ -123,7 +145,11 @@ class Windows:
         Returns:
             The same windows, on a signal of `(time, channels.size)`.
         """
-        return dataclasses.replace(self, signal=np.take(self.signal, channels.ravel(), axis=1))
+        kept = channels.ravel().tolist()
+        rings = self.rings and tuple(
+            tuple(map(kept.index, ring)) for ring in self.rings if set(ring) <= set(kept)
+        )
+        return dataclasses.replace(self, signal=np.take(self.signal, kept, axis=1), rings=rings)
 
     def padded(self, samples: int, rows: int) -> "Windows":
         """Pads the signal and the table with zeros, so that members can share one shape.
@@ -133,14 +159,19 @@ class Windows:
             rows: The table's new length, no less than its present one.
 
         Returns:
-            Windows with the same `count`, `augmentation` and `episodes`, and without `lengths`.
+            The same windows without `lengths`. Any missing `subjects` and `sessions` are 0.
         """
 
         def pad(array: np.ndarray | Array, size: int) -> np.ndarray:
             return np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))
 
-        table = pad(self.starts, rows), pad(self.labels, rows), self.count
-        return Windows(pad(self.signal, samples), *table, self.augmentation, episodes=self.episodes)
+        table: dict[str, Any] = {
+            name: np.zeros(rows, np.int32)
+            if (column := getattr(self, name)) is None
+            else pad(column, rows)
+            for name in ("starts", "labels", "subjects", "sessions")
+        }
+        return dataclasses.replace(self, signal=pad(self.signal, samples), lengths=None, **table)
 
 
 def power_of_two(least: int) -> int:

@@ -184,4 +184,4 @@ def test_the_loss_weighs_the_margin_and_the_true_class_reconstruction():
 
 
 def test_the_rate_falls_by_a_tenth_each_epoch():
-    assert step.SCHEDULES["epochs"](None, 2) == pytest.approx(0.81)
+    assert step.SCHEDULES["epochs"](0, epoch=2) == pytest.approx(0.81)

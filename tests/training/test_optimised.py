@@ -59,7 +59,7 @@ def recipe_and_member(name):
     signal = np.abs(rng.normal(size=(len(labels), window, channels))) * gains[labels]
     windows = Windows.of(signal.reshape(-1, channels), window * np.arange(len(labels)), labels)
     model = build_model(name, CLASSES, **settings)
-    member = encoding.prepared(model, window, Member(name, 1, windows, STEPS))
+    member = encoding.prepared(Recipe(model, window), Member(name, 1, windows, STEPS))
     if encoding.is_encoded_ahead(model):
         model, window = model.clone(encoded=True), 1
     return Recipe(model, window, BATCH), member

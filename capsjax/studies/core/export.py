@@ -60,5 +60,9 @@ def _without_weights(
     recipe = model.recipe
     assert recipe is not None
     training = Training(steps, recipe.batch_size, rate, recipe.weight_decay, recipe.settle_batches)
+    if recipe.optimiser != "adamw":  # a decoder tunes by AdamW, which another's rate may not suit
+        training = dataclasses.replace(
+            training, learning_rate=Training.learning_rate, weight_decay=Training.weight_decay
+        )
     network = Network(dict(model.settings), training, recipe.layer_rates)
     return fitting.new_state(segments, network, model.windowing, Thresholds())

@@ -126,6 +126,12 @@ class Job:
         windows = {role: cut(segments) for role, segments in sets.items() if segments}
         if validation and self.model.validation_windows:
             windows["validation"] = windows["validation"].thinned(self.model.validation_windows)
+        subjects, sessions = (
+            self.model.windowing.numbered(train, f) for f in ("subject", "session")
+        )
+        windows["train"] = dataclasses.replace(
+            windows["train"], subjects=subjects, sessions=sessions
+        )
         if self.episodes:
             episodes = _episodes(self.model.windowing, train, windows["train"])
             windows["train"] = dataclasses.replace(windows["train"], episodes=episodes)

@@ -14,6 +14,7 @@ from capsjax.models.high_density import GridNetwork
 from capsjax.models.registry import build_any
 from capsjax.studies.core.watching import only_checking
 from capsjax.training import Recipe
+from capsjax.training.step import COMMON_SETTINGS
 from capsjax.windowing import Windowing
 
 
@@ -31,6 +32,7 @@ class ModelSpec:
     learning_rate_ratio: float
     stops_early: bool
     validation_windows: int
+    choices: Mapping[str, Any]  # its optimiser, schedule and augmentation, as the config has them
 
     def steps_times(self, ratio: float) -> int:
         return math.ceil(ratio * self.steps)
@@ -78,6 +80,7 @@ def model_spec(config: ConfigDict, name: str, windowing: Windowing, **changes: A
         learning_rate_ratio=config.get("learning_rate_ratios", {}).get(settings["name"], 1.0),
         stops_early=bool(train.get("patience")),
         validation_windows=train.get("validation_windows", 0),
+        choices={name: train.get(name, getattr(Recipe, name)) for name in COMMON_SETTINGS},
     )
 
 

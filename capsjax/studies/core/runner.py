@@ -58,7 +58,10 @@ def run(experiment: Experiment, settings: RunSettings, workdir: Workdir) -> list
     if settings.export and not any(job.export for job in jobs):
         raise InputError("No job of this study has an `export`; remove --config.export.")
     used = [(m.settings["name"], model_settings(m.model)) for m in {job.model for job in jobs}]
-    code = user_code.fingerprints(used, settings.user_study)
+    choices = [model.choices for model in {job.model for job in jobs}]
+    code = user_code.fingerprints(
+        used, settings.user_study, choices, workdir.config["data"]["name"]
+    )
     workdir.claim({str(s.label): s.fingerprint() for s in experiment.subjects}, code)
 
     log_devices(settings.resources)
@@ -106,7 +109,10 @@ class _Runner:
     def _trainer(self, spec: ModelSpec) -> Cohort | EstimatorCohort:
         folder = self._workdir.checkpoints
         if not isinstance(spec.model, Classifier):
-            return EstimatorCohort(spec.model, spec.windowing.window, folder, self._monitor)
+            copies = spec.choices["augment"], spec.choices["augmented_copies"]
+            return EstimatorCohort(
+                spec.model, spec.windowing.window, folder, self._monitor, *copies
+            )
         assert spec.recipe is not None
         # Stages with equal recipes share a cohort, and so its compiled programs.
         key: Hashable = spec.recipe
