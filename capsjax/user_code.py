@@ -24,6 +24,8 @@ import numpy as np
 from flax import linen as nn
 from ml_collections import ConfigDict
 
+from capsjax.data.datasets.from_function import FunctionDataset
+from capsjax.data.datasets.registry import DATASETS
 from capsjax.models.efficient_capsnet import DilatedEffCaps, EffCaps, EfficientCapsNet
 from capsjax.models.recurrent import HybridLSTM, UndilatedHybrid
 from capsjax.models.registry import BUILT_IN_MODELS, MODELS
@@ -42,8 +44,8 @@ _REGISTRIES: dict[str, tuple[Mapping[str, Any], Mapping[str, Any]]] = {
     "squash": (SQUASHES, BUILT_IN_SQUASHES),
     "feature set": (FEATURES, BUILT_IN_FEATURES),
 }
-# What a section of training settings names. `_Reader` does not abbreviate their entries, which would
-# change the stored fingerprint of a model that calls one of Optax's.
+# What a section of training settings names. `_Reader` does not abbreviate their entries, which
+# would change the stored fingerprint of a model that calls one of Optax's.
 _CHOICES: dict[str, tuple[Mapping[str, Any], Mapping[str, Any]]] = {
     "optimiser": (OPTIMISERS, BUILT_IN_OPTIMISERS),
     "schedule": (SCHEDULES, BUILT_IN_SCHEDULES),
@@ -81,6 +83,8 @@ def fingerprints(
     # Some models use Sabour's squash without a setting that names it.
     names = {"sabour", *_Reader(None).names_in([*settings, *choices])}
     entries = dict(extra)
+    if isinstance(recordings := DATASETS.get(dataset), FunctionDataset):
+        entries[f"dataset '{dataset}'"] = recordings.read
     found: dict[str, str] = {}
     while True:
         entries |= {
@@ -121,6 +125,7 @@ class _Reader:
             self._known[id(registry)] = registry, kind
             self._known |= {id(value): (value, name) for name, value in built_in.items()}
         self._known |= {id(registry): (registry, kind) for kind, (registry, _) in _CHOICES.items()}
+        self._known[id(DATASETS)] = DATASETS, "dataset"
 
     def names_in(self, value: Any) -> set[str]:
         self.digest(value)

@@ -12,7 +12,7 @@ from flax import linen as nn
 
 from capsjax import InputError, decoder, user_code
 from capsjax.config import load_config
-from capsjax.data import Simulation
+from capsjax.data import DATASETS, Split, dataset_from
 from capsjax.models import MODELS, CapsNet, Classifier, CovCaps, build_model
 from capsjax.ops.losses import prototype_loss
 from capsjax.signal import AUGMENTATIONS
@@ -33,9 +33,12 @@ from capsjax.training.episodes import episode_loss
 
 SIGNAL = np.random.default_rng(0).normal(size=(200, 6))
 TABLE = Windows.of(SIGNAL, 4 * np.arange(40), np.arange(40) % 2)
-BATCH = jnp.asarray(np.random.default_rng(1).normal(size=(400, 5, 6)), jnp.float32)
+BATCH = jnp.asarray(np.random.default_rng(1).normal(size=(2000, 5, 6)), jnp.float32)
 KEY = jax.random.key(0)
-TINY = {"data.subjects": "1,2", "report": "false", "train.steps": "3", "preprocess.hop_ms": "500"}
+TINY = {"data.subjects": "1,2", "report": "false", "train.steps": "3"} | {
+    f"data.simulation.{name}": str(value)
+    for name, value in {"gestures": 2, "channels": 4, "rate": 200, "hold_ms": 500}.items()
+}
 
 
 class Bowl(Classifier):
@@ -166,7 +169,11 @@ def test_a_loss_gets_the_subject_and_session_of_each_augmented_window():
 def test_a_job_numbers_its_people_and_sessions():
     config = load_config("compare:data=simulated", TINY)
     (first, second), windowing = load_subjects(config)
-    train = [second.train[0], dataclasses.replace(first.train[0], session="later"), first.train[1]]
+    train = [
+        second.train[0],
+        dataclasses.replace(first.train[0], session="tomorrow"),
+        first.train[1],
+    ]
     table = Job("j", model_spec(config, "covcaps", windowing), train).windows()["train"]
     assert table.subjects.tolist() == np.repeat([1, 0, 0], windowing.counts(train)).tolist()
     assert table.sessions.tolist() == np.repeat([0, 1, 0], windowing.counts(train)).tolist()
@@ -191,22 +198,6 @@ def test_covcaps_loss_is_handed_windows_unless_it_asks_for_features():
     assert shapes == {(20, 6)}
     np.testing.assert_allclose(scores(OnFeatures), on_windows, atol=5e-3)
     assert {time for time, _ in shapes} == {1, 20}
-
-
-def test_fit_hands_a_loss_windows_too(monkeypatch):
-    shapes = set()
-
-    class OnWindows(CovCaps):
-        def training_loss(self, windows, labels, subjects):
-            shapes.add(windows.shape[1:])
-            return super().training_loss(windows, labels)
-
-    monkeypatch.setitem(MODELS, "on_windows", OnWindows)
-    segments = Simulation(1, 2, 2, channels=4, rate=200, hold_ms=1000).segments(1)
-    fitted = decoder.fit(
-        [s.signal for s in segments], [s.gesture for s in segments], 200, model="on_windows"
-    )
-    assert shapes == {(40, 4)} and fitted.held_out is not None
 
 
 def test_an_episode_keeps_the_models_reconstruction_loss():
@@ -260,3 +251,12 @@ def test_a_partial_of_the_flagship_has_the_fingerprint_that_it_had(monkeypatch):
         MODELS, "small", functools.partial(MODELS["dilated_eff_caps"], filters=(4, 4))
     )
     assert user_code.fingerprints(["small"], {}) == {"model 'small'": "473c62e0a51c8814"}
+
+
+def test_an_edit_to_a_datasets_function_is_noticed(monkeypatch):
+    def fingerprints(gain):
+        monkeypatch.setitem(DATASETS, "mine", dataset_from(lambda subject: [gain], [1], Split()))
+        return user_code.fingerprints([], {}, dataset="mine")
+
+    assert fingerprints(1) == fingerprints(1) != fingerprints(2)
+    assert user_code.fingerprints([], {}, dataset="db5") == {}

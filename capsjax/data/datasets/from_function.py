@@ -34,11 +34,11 @@ def dataset_from(
     Returns:
         The dataset.
     """
-    return _FunctionDataset(read, tuple(map(_label, subjects)), split, dict(gestures or {}))
+    return FunctionDataset(read, tuple(map(_label, subjects)), split, dict(gestures or {}))
 
 
 @dataclasses.dataclass(frozen=True)
-class _FunctionDataset:
+class FunctionDataset:
     read: Callable[..., Iterable[Segment]]
     subjects: Sequence[Label]
     split: Split

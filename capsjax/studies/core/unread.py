@@ -124,7 +124,9 @@ def _acts_on(job: Job, field: str) -> bool:
         case "patience":  # even a model that takes no steps then holds a repetition out
             return True
         case "augment":
-            return model.recipe is not None
+            return True
+        case "augmented_copies":
+            return bool(model.choices["augment"]) and not isinstance(model.model, SignalNetwork)
         case "stop_on":
             return model.stops_early and _takes_steps(job)
         case "settle_batches" if model.recipe:
