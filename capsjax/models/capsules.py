@@ -6,7 +6,14 @@ from jaxtyping import Array, Float, Int
 from capsjax import ops
 from capsjax.errors import InputError
 from capsjax.models.base import Classifier, SignalNetwork
-from capsjax.models.layers import ClassCapsules, Convolution, DenseHead, SquashChoice, only_capsule
+from capsjax.models.layers import (
+    RELU_GAIN,
+    ClassCapsules,
+    Convolution,
+    DenseHead,
+    SquashChoice,
+    only_capsule,
+)
 
 
 class CapsuleNetwork(Classifier):
@@ -75,8 +82,8 @@ class CapsNet(CapsuleNetwork, SignalNetwork):
         windows = self.pooled(windows)
         if min(windows.shape[1:]) < 5:
             raise InputError("The CapsNet needs windows of at least 5 samples and 5 channels.")
-        x = nn.relu(Convolution(self.filters, name="conv")(windows[..., None]))
-        x = Convolution(self.primary_features(), stride=2, name="primary")(x)
+        x = nn.relu(Convolution(self.filters, gain=RELU_GAIN, name="conv")(windows[..., None]))
+        x = Convolution(self.primary_features(), stride=2, gain=1.0, name="primary")(x)
         scores, intermediates = self.routed(ops.squash(self.as_capsules(x)))
         masked = only_capsule(intermediates["capsules"], labels)
         reconstruction = DenseHead(self.decoder, windows[0].size, name="decoder")(masked)

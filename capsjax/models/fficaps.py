@@ -11,6 +11,7 @@ from capsjax.errors import unknown
 from capsjax.models.capsules import CapsuleNetwork
 from capsjax.models.featured import FeatureNetwork
 from capsjax.models.layers import (
+    RELU_GAIN,
     Convolution,
     DenseHead,
     SquashChoice,
@@ -21,6 +22,7 @@ from capsjax.models.layers import (
 from capsjax.signal import maps
 
 _SIDE = 7  # of every map, once it has been convolved
+_MAP_POWER = 1 / 25  # roughly, of a map that spans -0.5 to 0.5
 _INPUTS = ("fused", "features", "signal")
 
 Maps = Float[Array, "batch 7 7 filters"]
@@ -57,7 +59,8 @@ class MapNetwork(FeatureNetwork):
         )
 
     def layer(self, x: Array, kernel: int, name: str) -> Maps:
-        return nn.relu(Convolution(self.filters, (kernel, kernel), padding="SAME", name=name)(x))
+        size = (kernel, kernel)
+        return nn.relu(Convolution(self.filters, size, 1, 1, "SAME", gain=RELU_GAIN, name=name)(x))
 
     def _convolve_to_7x7(
         self, picture: Float[Array, "batch rows columns channels"], name: str
@@ -69,7 +72,8 @@ class MapNetwork(FeatureNetwork):
         x = padded_to(maps.min_max(picture) - 0.5, _SIDE, _SIDE)  # centred, it trains faster
         strides = tuple(size // _SIDE for size in x.shape[1:3])
         kernel = tuple(size - (_SIDE - 1) * (size // _SIDE) for size in x.shape[1:3])
-        return nn.relu(Convolution(self.filters, kernel, strides, name=name)(x))
+        gain = RELU_GAIN / _MAP_POWER
+        return nn.relu(Convolution(self.filters, kernel, strides, gain=gain, name=name)(x))
 
 
 class MapCNN(MapNetwork):
@@ -100,7 +104,7 @@ class MapCapsNet(CapsuleNetwork, MapNetwork):
         self, windows: Float[Array, "batch time channels"], *, train: bool = False
     ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
         x = self.convolved(self.mapped(windows))
-        x = Convolution(self.primary_features(), stride=2, name="primary")(x)
+        x = Convolution(self.primary_features(), stride=2, gain=1.0, name="primary")(x)
         return self.routed(chosen_squash(self.squash)(self.as_capsules(x)), self.squash)
 
 

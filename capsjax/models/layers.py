@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from capsjax.ops.squashes import LengthFunction, Squash
 
 SquashChoice = str | LengthFunction  # a name in `ops.SQUASHES`, or a function of the length
 
+RELU_GAIN = 2.0  # a ReLU halves the power (He et al., 2015)
+
 _MOMENTUM = 0.9  # Flax's 0.99 would leave batch norm's statistics stale after a few hundred steps
 
 
@@ -23,6 +26,9 @@ class Convolution(nn.Module):
     """Like `nn.Conv`, on `ops.convolve`.
 
     With `ring`, the second of two spatial axes wraps round, and `padding` is for the first alone.
+
+    The weights start as Glorot's, or with `gain`, so that they multiply the input's power by it.
+    Without batch norm, Glorot's shrink the signal as layers widen, and each squash squares that.
     """
 
     features: int
@@ -31,13 +37,16 @@ class Convolution(nn.Module):
     dilation: int | tuple[int, ...] = 1
     padding: str = "VALID"
     ring: bool = False
+    gain: float = 0.0
 
     @nn.compact
     def __call__(
         self, x: Float[Array, "batch *space features_in"]
     ) -> Float[Array, "batch *out_space features"]:
         shape = (*self.kernel_size, x.shape[-1], self.features)
-        kernel = self.param("kernel", nn.initializers.glorot_uniform(), shape)
+        mode: Literal["fan_in", "fan_avg"] = "fan_in" if self.gain else "fan_avg"
+        draw = nn.initializers.variance_scaling(self.gain or 1.0, mode, "uniform")
+        kernel = self.param("kernel", draw, shape)
         bias = self.param("bias", nn.initializers.zeros, (self.features,))
         convolve = ring_convolve if self.ring else ops.convolve
         y = convolve(x, kernel.astype(x.dtype), self.stride, self.dilation, self.padding)
