@@ -67,4 +67,5 @@ def test_segmentations(percent, windows, kept):
 def test_accuracies_by_hand_with_a_nan_window_wrong():
     scores = np.array([[0.9, 0.1, 0], [0.8, 0.1, 0], [np.nan, 0.1, 0], [0.1, 0.2, 0]])
     row = accuracy_row(decide(scores), np.array([0, 0, 0, 1]))
-    assert row == pytest.approx({"accuracy": 3 / 4, "balanced_accuracy": 5 / 6, "windows": 4})
+    scores = {"accuracy": 3 / 4, "balanced_accuracy": 5 / 6, "macro_f1": (4 / 5 + 1) / 2}
+    assert row == pytest.approx(scores | {"windows": 4})

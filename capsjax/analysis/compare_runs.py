@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from capsjax.analysis import figures
 from capsjax.analysis.blocks import Page, Row, Section, Table
 from capsjax.analysis.run_page import TESTS_EXPLAINED, facts
-from capsjax.analysis.runs import Run, Samples, samples
+from capsjax.analysis.runs import Metric, Run, Samples, shown
 from capsjax.analysis.summaries import INTERVALS, Pair, count, mean_percent, tests_table
 from capsjax.errors import listing
 
@@ -18,25 +18,31 @@ def comparison_page(runs: Sequence[Run]) -> Page:
         for run in runs
         for setting, part in run.settings().items()
     }
-    scores = {name: samples(run.main()) for name, run in settings.items()}
+    classes = {run.metric.classes for run in runs}
+    metric = Metric(any(r.metric.balanced for r in runs), max(classes) * (len(classes) == 1))
+    scores = {name: metric.samples(run.main()) for name, run in settings.items()}
     rows: list[Row] = [
         {
             "Run": name,
             "Model": model,
             "Subjects": count(len(sample)),
-            "Accuracy": mean_percent(sample),
+            metric.title: mean_percent(sample),
         }
         for name, models in scores.items()
         for model, sample in models.items()
     ]
-    panel = {f"{name}: {m}": sample for name, run in scores.items() for m, sample in run.items()}
+    panel = {f"{m}, {name}": sample for name, run in scores.items() for m, sample in run.items()}
+    models = list(dict.fromkeys(model for run in runs for model in run.models))
+    tested, pairs = metric.tested, _pairs(settings, scores)
     accuracy = Section(
         "Accuracy",
         [
             _caveat(runs),
-            Table("accuracy", f"Test accuracy in percent: {INTERVALS}.", rows),
-            figures.boxes("accuracy", "Test accuracy.", {"": panel}, "Test accuracy (%)"),
-            tests_table("tests", "Accuracy against the first run's.", _pairs(settings, scores)),
+            Table("accuracy", f"{tested} in percent: {INTERVALS}.", rows, metric.notes),
+            figures.boxes(
+                "accuracy", f"{tested}.", {"": panel}, f"{tested} (%)", models, metric.chance
+            ),
+            tests_table("tests", f"{metric.title} against the first run's.", pairs),
         ],
     )
     return Page(
@@ -68,9 +74,6 @@ def _facts(runs: Sequence[Run]) -> Table:
 
 
 def _differences(runs: Sequence[Run]) -> Table:
-    def shown(value: object) -> str:
-        return listing(value) or "(none)" if isinstance(value, tuple) else str(value)
-
     rows: list[Row] = [
         {"Field": field, **{f"Run {run.name}": shown(run.fields[field]) for run in runs}}
         for field in runs[0].fields

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,29 +16,51 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+# Then black and some of Tol's, for reports of many models.
+_MORE_COLOURS = (*COLOURS, "#000000", "#882255", "#999933", "#332288", "#44AA99", "#AA4499")
+_DASHES, _MARKERS = ("-", "--", ":", "-."), ("", "s", "^", "x")
+_GREY = "#555555"
 
 WIDTH = 9.0
 MOST_LABELLED = 20
+_MOST_LETTERS_ACROSS = 60
 
 
-def boxes(name: str, caption: str, panels: Mapping[str, Samples], axis: str) -> Plot:
-    """Side by side, a panel of boxes for each title, on one scale."""
+def model_colour(label: str, models: Sequence[str]) -> str:
+    """The colour of the model that a label names, as "cnn, pretrained" does; or else nothing."""
+    named = [m for m in models if label == m or label.startswith((f"{m}, ", f"{m} ("))]
+    return _MORE_COLOURS[models.index(max(named, key=len)) % len(_MORE_COLOURS)] if named else ""
+
+
+def boxes(
+    name: str,
+    caption: str,
+    panels: Mapping[str, Samples],
+    axis: str,
+    models: Sequence[str],
+    chance: float = math.nan,
+) -> Plot:
+    """Side by side, a panel of boxes for each title, on one scale. `models` gives the colours."""
     labels = list(dict.fromkeys(label for panel in panels.values() for label in panel))
 
     def draw(figure: "Figure") -> None:
         grid = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
         for axes, (title, panel) in zip(grid, panels.items(), strict=True):
             for label, sample in panel.items():
-                _box(axes, labels.index(label), sample.to_numpy())
+                colour = model_colour(label, models) or _GREY
+                _box(axes, labels.index(label), sample.to_numpy(), colour)
+            if not math.isnan(chance):
+                axes.axvline(chance, color=_GREY, linestyle="--", linewidth=1)
             axes.set(title=title, xlabel=axis, ylim=(len(labels) - 0.4, -0.6))
             axes.set_yticks(range(len(labels)), labels)
             axes.grid(False, axis="y")
 
     caption += " Each point is a subject; a box spans the quartiles, and its line is the median."
+    caption += "" if math.isnan(chance) else " The dashed line is chance."
     return Plot(name, caption, (WIDTH, 1.1 + 0.34 * len(labels)), draw)
 
 
-def _box(axes: "Axes", place: int, values: np.ndarray) -> None:
+def _box(axes: "Axes", place: int, values: np.ndarray, colour: str) -> None:
     axes.boxplot(
         values,
         positions=[place],
@@ -47,11 +69,11 @@ def _box(axes: "Axes", place: int, values: np.ndarray) -> None:
         showfliers=False,
         manage_ticks=False,
         patch_artist=True,
-        boxprops={"facecolor": "#DCEAF4"},
+        boxprops={"facecolor": (colour, 0.15)},
         medianprops={"color": "black", "linewidth": 1.5},
     )
     spread = np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
-    axes.plot(values, place + spread, "o", color=COLOURS[0], markersize=3, alpha=0.8, zorder=3)
+    axes.plot(values, place + spread, "o", color=colour, markersize=3, alpha=0.8, zorder=3)
 
 
 def confusion(name: str, model: str, rows: pd.DataFrame, fold: str) -> Plot:
@@ -90,9 +112,11 @@ def lines(
     mark: float = 0,
     fold: str = "",
     one_scale: bool = True,
+    models: Sequence[str] = (),
+    chance: float = math.nan,
 ) -> Plot:
-    """A grid of panels. A series is indexed by x, and `mark` draws a line at an x."""
-    labels = list(dict.fromkeys(label for panel in panels.values() for label in panel))
+    """A grid of panels. A series is indexed by x or by names, and `mark` draws a line at an x."""
+    styles = _styles([label for panel in panels.values() for label in panel], models)
     rows = math.ceil(len(panels) / 5)
     columns = math.ceil(len(panels) / rows)
 
@@ -101,9 +125,15 @@ def lines(
         handles = {}
         for axes, (title, panel) in zip(grid, panels.items(), strict=False):
             for label, series in panel.items():
-                turn, colour = divmod(labels.index(label), len(COLOURS))
-                style = ("-", "--", ":")[turn % 3] + "o" * (len(series) == 1)
-                (handles[label],) = axes.plot(series.index, series, style, color=COLOURS[colour])
+                style, is_named = styles[label], isinstance(next(iter(series.index), 0), str)
+                if len(series) == 1 or is_named:
+                    style = style | {"marker": style["marker"] or "o"}
+                (handles[label],) = axes.plot(list(series.index), series, **style)
+                if is_named and sum(map(len, series.index)) > _MOST_LETTERS_ACROSS:
+                    axes.tick_params(axis="x", labelrotation=90)
+            if not math.isnan(chance):
+                level = axes.axhline(chance, color=_GREY, linestyle="--", linewidth=1)
+                handles["Chance"] = level
             if mark:
                 axes.axvline(mark, color="black", linestyle=":", linewidth=1)
             axes.set_title(title)
@@ -117,8 +147,22 @@ def lines(
     return Plot(name, caption, (WIDTH, max(0.7 + 1.6 * rows, 3.4)), draw, fold)
 
 
+def _styles(labels: Sequence[str], models: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Lines that share a colour, as one model's do, differ in their dashes and then markers."""
+    styles: dict[str, dict[str, Any]] = {}
+    for number, label in enumerate(dict.fromkeys(labels)):
+        colour = model_colour(label, models) or COLOURS[number % len(COLOURS)]
+        turn, dashes = divmod(sum(s["color"] == colour for s in styles.values()), len(_DASHES))
+        marker = _MARKERS[turn % len(_MARKERS)]
+        styles[label] = {"color": colour, "linestyle": _DASHES[dashes], "marker": marker}
+    return styles
+
+
 def accuracy_and_loss(
-    name: str, caption: str, curves: Mapping[str, tuple[pd.DataFrame, str]]
+    name: str,
+    caption: str,
+    curves: Mapping[str, tuple[pd.DataFrame, str]],
+    models: Sequence[str] = (),
 ) -> Plot:
     """Each label has rows of learning curves, and draws their "train" or "validation" columns."""
     panels = {
@@ -128,7 +172,7 @@ def accuracy_and_loss(
         }
         for title, measure, scale in (("Accuracy (%)", "accuracy", 100), ("Loss", "loss", 1))
     }
-    return lines(name, caption, panels, ("Training steps", ""), one_scale=False)
+    return lines(name, caption, panels, ("Training steps", ""), one_scale=False, models=models)
 
 
 def in_colours(labels: Sequence[str]) -> list[Sequence[str]]:

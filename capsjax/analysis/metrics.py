@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 UNDECIDED = -1
+SCORES = ("accuracy", "balanced_accuracy", "macro_f1")
 
 
 def decide(scores: Float[np.ndarray, "windows classes"]) -> Int[np.ndarray, "windows"]:
@@ -14,13 +15,15 @@ def decide(scores: Float[np.ndarray, "windows classes"]) -> Int[np.ndarray, "win
 def accuracy_row(
     decisions: Int[np.ndarray, "windows"], labels: Int[np.ndarray, "windows"]
 ) -> dict[str, float]:
-    """Balanced accuracy is the mean recall of the classes that occur in `labels`."""
-    right = decisions == labels
-    recalls = [right[labels == label].mean() for label in np.unique(labels)]
+    """Balanced accuracy and macro F1 are means over the classes that occur in `labels`."""
+    right, classes = decisions == labels, np.unique(labels)
+    hits = np.array([right[labels == label].sum() for label in classes])
+    true, decided = ((values[:, None] == classes).sum(axis=0) for values in (labels, decisions))
     return {
         "accuracy": float(right.mean()),
-        "balanced_accuracy": float(np.mean(recalls)),
+        "balanced_accuracy": float(np.mean(hits / true)),
         "windows": len(labels),
+        "macro_f1": float(np.mean(2 * hits / (true + decided))),
     }
 
 

@@ -1,15 +1,21 @@
 """One run's page: what was run, the study's sections, and those that every study has."""
 
 import dataclasses
-import sys
 from collections.abc import Iterator
 
 import pandas as pd
 
 from capsjax.analysis import figures
 from capsjax.analysis.blocks import Block, Number, Page, Row, Section, Table
-from capsjax.analysis.runs import Run, samples
-from capsjax.analysis.summaries import INTERVALS, count, left_out, mean_percent
+from capsjax.analysis.runs import Run, in_order, shown, shown_settings
+from capsjax.analysis.summaries import (
+    INTERVALS,
+    accuracy_lines,
+    count,
+    gesture_table,
+    left_out,
+    mean_percent,
+)
 from capsjax.errors import listing
 
 TESTS_EXPLAINED = Section(
@@ -29,35 +35,56 @@ TESTS_EXPLAINED = Section(
 
 def run_page(run: Run) -> Page:
     settings = run.settings()
-    sections = [_sweep(run)] if run.swept else []
+    sections = [_choice(run)] if "validation" in run.tables else []
+    sections += [_sweep(run)] if len(run.swept) > len(run.axes) or "" not in settings else []
     for number, (setting, part) in enumerate(settings.items(), start=1):
-        sections += [_at_setting(s, setting, number) for s in run.spec.sections(part)]
+        own = (*run.spec.sections(part), _parts(part))
+        sections += [_at_setting(section, setting, number) for section in own]
     setting, first = next(iter(settings.items()))
-    details = (_confusions(first), _curves(first), _onset(first))
+    details = (_by_gesture(first), _confusions(first), _curves(first), _onset(first))
     sections += [_at_setting(section, setting, 1) for section in details]
     about = facts(run) | {"References": _references(run), "Failures": left_out(run.with_references)}
     return Page(f"{run.spec.title}: {run.name}", about, [*sections, TESTS_EXPLAINED], run.simulated)
 
 
 def facts(run: Run) -> dict[str, str]:
-    fields, subjects = run.fields, sorted(run.results.subject.unique(), key=_in_order)
-    window, hop, transient = (fields[f"preprocess.{n}_ms"] for n in ("window", "hop", "transient"))
+    fields, subjects = run.fields, in_order(run.results.subject)
+    window, hop, transient = (
+        " or ".join(map(shown, run.values(f"preprocess.{name}_ms")))
+        for name in ("window", "hop", "transient")
+    )
     data = fields["data.name"]
     return {
         "Data": data + " (simulated)" * (run.simulated and data != "simulated"),
+        "Path": fields["data.path"] if data == "folder" else "",
+        "Pattern": fields.get("data.pattern", ""),
         "Subjects": f"{len(subjects)} ({listing(subjects)})",
         "Split": f"trained on {_split_set(run, 'train')}; tested on {_split_set(run, 'test')}",
-        "Windows": f"{window:g} ms every {hop:g} ms,"
-        + (f" from the first {transient:g} ms" if transient else " from the whole")
+        "Windows": f"{window} ms every {hop} ms,"
+        + (" from the whole" if transient == "0" else f" from the first {transient} ms")
         + " of each repetition, without voting",
+        "Score": _score(run),
         "Model size": f"size={fields['size']}",
         "The paper": _against_the_paper(run),
-        "Seed": listing(run.results.seed.unique()) if "seed" in run.swept else str(fields["seed"]),
-        "Swept": listing(run.swept),
+        "Seed": listing(run.values("seed")),
+        "Swept": listing(run.swept) + "; chosen on validation data" * bool(fields.get("select")),
         "Versions": listing(
             f"{name} {run.versions[name]}" for name in ("capsjax", "jax") if name in run.versions
         ),
     }
+
+
+def _score(run: Run) -> str:
+    part, sentences = run.fields.get("score_by"), []
+    if run.metric.balanced:
+        sentences.append(
+            "The gestures have unequal numbers of test windows, so the tables, plots and tests use"
+            " balanced accuracy, which is the mean of the gestures' recalls."
+        )
+    sentences += run.metric.notes
+    if part:
+        sentences.append(f"Each {part} is scored apart, and a subject's score is their mean.")
+    return " ".join(sentences)
 
 
 def _against_the_paper(run: Run) -> str:
@@ -74,18 +101,14 @@ def _references(run: Run) -> str:
     return f"{names}: not in the paper, and added by us on the same windows, split and subjects."
 
 
-def _in_order(label: str) -> tuple[int, str]:
-    """Numbers by their value, before names."""
-    return (len(label) if label.isdigit() else sys.maxsize), label
-
-
 def _split_set(run: Run, role: str) -> str:
     parts = (
         f"{kind}{'s' * (len(chosen) > 1)} {listing(chosen)}"
         for kind in ("repetition", "session")
         if (chosen := run.fields[f"split.{role}_{kind}s"])
     )
-    return " of ".join(parts) or "everything"
+    where = run.fields.get(f"split.{role}_where")
+    return (" of ".join(parts) or "everything") + f" where {where}" * bool(where)
 
 
 def _at_setting(section: Section, setting: str, number: int) -> Section:
@@ -104,21 +127,87 @@ def _at_setting(section: Section, setting: str, number: int) -> Section:
 
 def _sweep(run: Run) -> Section:
     rows: list[Row] = []
+    metric = run.metric
     for setting, part in run.settings().items():
         main = part.main()
-        for model, sample in samples(main).items():
+        for model, sample in metric.samples(main).items():
             row: dict[str, str | Number] = {"Setting": setting, "Model": model}
-            row |= {"Subjects": count(len(sample)), "Accuracy": mean_percent(sample)}
+            row |= {"Subjects": count(len(sample)), metric.title: mean_percent(sample)}
             if "seed" in run.swept:
-                by_seed = 100 * main[main.model == model].groupby("seed").accuracy.mean()
+                by_seed = 100 * main[main.model == model].groupby("seed")[metric.column].mean()
                 row |= {"Seeds": count(len(by_seed)), "SD over seeds": Number(by_seed.std())}
             rows.append(row)
-    caption = f"Test accuracy in percent, {run.spec.main_is}: {INTERVALS}."
+    caption = f"{metric.tested} in percent, {run.spec.main_is}: {INTERVALS}."
+    notes = ["Here and below, a subject's seeds are averaged first."] * ("seed" in run.swept)
     warning = (
-        "Here and below, a subject's seeds are averaged first. These are test scores: a setting"
-        " chosen by them will look better than it is."
+        "These rows are test scores, and must not choose a setting or a seed: the best of them"
+        " looks better than it is."
     )
-    return Section("Sweep", [Table("sweep", caption, rows, [warning])])
+    if run.axes and not run.fields.get("select"):
+        warning += " To choose on validation data, run with --config.select=all or subject."
+    return Section("Sweep", [warning, Table("sweep", caption, rows, [*notes, *metric.notes])])
+
+
+def _choice(run: Run) -> Section:
+    tried, table = run.tables["validation"], []
+    if "protocol" in tried and tried.protocol.nunique() > 1:  # each chooses for itself
+        tried = tried.assign(model=tried.model + ", " + tried.protocol)
+    for model, rows in _by_model(tried).items():
+        for values, group in rows.groupby(run.axes, sort=False, dropna=False):
+            scores = 100 * group.balanced_accuracy.fillna(0).groupby(group.subject).mean()
+            takers = in_order(group.subject[group.chosen.astype(bool)])
+            chosen_for = f"subject{'s' * (len(takers) > 1)} {listing(takers)}" * bool(takers)
+            row: Row = {
+                "Model": model,
+                "Setting": shown_settings(dict(zip(run.axes, values, strict=True))),
+                "Balanced validation accuracy": mean_percent(scores),
+                "Chosen for": "all" if len(takers) == len(scores) else chosen_for,
+            }
+            table.append(row)
+    whom = "for each subject" if run.fields["select"] == "subject" else "over all subjects"
+    explanation = (
+        "Every setting trained without the validation set, and was scored on it. Each model's best"
+        f" setting {whom} then trained on the whole training set. Only that one was tested, and"
+        " all the scores below this section are its own."
+    )
+    caption = f"Validation scores in percent: {INTERVALS}. A model that diverged scores 0."
+    return Section("Chosen on validation", [explanation, Table("validation", caption, table)])
+
+
+def _parts(run: Run) -> Section:
+    if not (part := run.fields.get("score_by")):
+        return Section("", [])
+    rows, metric = run.main("parts"), run.metric
+    rows = rows.assign(**{part: pd.Categorical(rows[part], in_order(rows[part]))})
+    table: list[Row] = [
+        {part.capitalize(): value, "Subjects": count(group.subject.nunique())}
+        | {model: mean_percent(sample) for model, sample in metric.samples(group).items()}
+        for value, group in rows.groupby(part, observed=True)
+    ]
+    caption = f"{metric.tested} in each {part}, {run.spec.main_is}"
+    blocks: list[Block] = [
+        Table(f"by_{part}", f"{caption}, in percent: {INTERVALS}.", table, metric.notes),
+        accuracy_lines(
+            run, f"by_{part}", f"{caption}: mean over subjects.", rows, part, part.capitalize()
+        ),
+    ]
+    return Section(f"Accuracy by {part}", blocks)
+
+
+def _by_gesture(run: Run) -> Section:
+    rows, main_is = run.main("confusions"), run.spec.main_is
+    recall = (
+        f"Recall: the percent of a gesture's test windows that were decided rightly, {main_is}."
+    )
+    precision = (
+        "Precision: the percent of the decisions for a gesture that were right, or 0 if there were"
+        f" none, {main_is}."
+    )
+    tables = [
+        gesture_table("recall", recall, rows, "gesture"),
+        gesture_table("precision", precision, rows, "decision"),
+    ]
+    return Section("Precision and recall by gesture", tables)
 
 
 def _by_model(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -150,7 +239,8 @@ def _curves(run: Run) -> Section:
         where = "the held-out training repetition" if held_out else "the training batches"
         caption = f"Accuracy on {where} as training went on, {run.spec.main_is}."
         axes = ("Training steps", f"{'Validation' if held_out else 'Training'} accuracy (%)")
-        blocks.append(figures.lines(f"learning_curves_{number}", caption, panels, axes))
+        name = f"learning_curves_{number}"
+        blocks.append(figures.lines(name, caption, panels, axes, models=run.models))
     return Section("Learning curves", blocks)
 
 
@@ -161,9 +251,14 @@ def _onset(run: Run) -> Section:
         " the start of the repetition as the dataset marks it, which may be the cue. A curve stops"
         " where fewer than half of the repetitions are left."
     )
+    caption += (
+        " This is plain accuracy, in which every window counts the same." * run.metric.balanced
+    )
     axes = ("Time since onset (ms)", "Test accuracy (%)")
     blocks = [
-        figures.lines(f"onset_{number}", caption, {"": {m: curves[m] for m in group}}, axes)
+        figures.lines(
+            f"onset_{number}", caption, {"": {m: curves[m] for m in group}}, axes, models=run.models
+        )
         for number, group in enumerate(figures.in_colours(list(curves)), start=1)
     ]
     return Section("Accuracy against time since onset", blocks)

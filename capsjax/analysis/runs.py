@@ -1,7 +1,9 @@
 """A finished run, as a report sees it: its config's fields and its tables."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import pandas as pd
 
 from capsjax.analysis.blocks import Section
 from capsjax.analysis.csv_text import from_text
+from capsjax.analysis.metrics import SCORES
 from capsjax.errors import InputError, listing
 
 Schema = Mapping[str, type]  # the columns that a table must have: str for text, float for numbers
@@ -19,13 +22,59 @@ _CURVE = ("step", "train_loss", "train_accuracy", "validation_loss", "validation
 TABLES: dict[str, Schema] = {
     "results": _SCORES,
     "reference": _SCORES,
+    "validation": _SCORES,
     "validation_curves": _KEYS | dict.fromkeys(_CURVE, float),
     "confusions": _KEYS | {"gesture": str, "decision": str, "windows": float},
     "curves": _KEYS | dict.fromkeys(("step", "train_accuracy", "validation_accuracy"), float),
     "onset": _KEYS | dict.fromkeys(("time_ms", "accuracy", "windows"), float),
 }
+DIVIDED_TABLES = ("results", "reference")  # whose rows `score_by` divides
 
 Samples = dict[str, pd.Series]  # for each label, one value per subject
+
+_UNEQUAL = 2  # the commonest gesture's test windows over the rarest's, above which they are unequal
+
+
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    """The accuracy that a report's tables, plots and tests use. `classes` is 0 if not known."""
+
+    balanced: bool = False
+    classes: int = 0
+
+    @classmethod
+    def of(cls, confusions: pd.DataFrame) -> "Metric":
+        """Balanced where the gestures are unequal, since plain accuracy then favours one."""
+        windows = confusions.groupby("gesture").windows.sum()
+        return cls(bool(windows.max() > _UNEQUAL * windows.min()), len(windows))
+
+    @property
+    def column(self) -> str:
+        return "balanced_accuracy" if self.balanced else "accuracy"
+
+    @property
+    def name(self) -> str:
+        return self.column.replace("_", " ")
+
+    @property
+    def title(self) -> str:
+        return self.name.capitalize()
+
+    @property
+    def tested(self) -> str:
+        return "Balanced test accuracy" if self.balanced else "Test accuracy"
+
+    @property
+    def chance(self) -> float:
+        """In percent. Plain accuracy has no one such level, since a guess may favour a gesture."""
+        return 100 / self.classes if self.balanced and self.classes else math.nan
+
+    @property
+    def notes(self) -> list[str]:
+        return [] if math.isnan(self.chance) else [f"Chance is {self.chance:.1f}."]
+
+    def samples(self, rows: pd.DataFrame) -> Samples:
+        return samples(rows, self.column)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,15 +114,23 @@ class ReportSpec:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Run:
-    """A finished run. `departures` lists how it differs from its paper's experiment."""
+    """A finished run.
+
+    Attributes:
+        tables: By name. With `score_by`, the results have a subject's rows averaged, so that the
+            subject stays the unit, and "parts" has the rows as they were written.
+        swept: The dotted field behind each swept column.
+        departures: How it differs from its paper's experiment.
+    """
 
     name: str
     fields: Mapping[str, Any]
     versions: Mapping[str, str]
     tables: Mapping[str, pd.DataFrame]
     spec: ReportSpec
-    swept: Sequence[str] = ()
+    swept: Mapping[str, str] = dataclasses.field(default_factory=dict)
     departures: Sequence[str] = ()
+    metric: Metric = Metric()
 
     def __post_init__(self) -> None:
         if lacking := [name for name in self.spec.columns if name not in self.results]:
@@ -85,11 +142,17 @@ class Run:
 
     @property
     def with_references(self) -> pd.DataFrame:
-        """The results, then any rows of the reference models, which are marked as ours."""
-        if (rows := self.tables.get("reference")) is None:
-            return self.results
-        marked = rows.assign(model=rows.model + " (our reference)")
-        return pd.concat([self.results, marked], ignore_index=True)
+        return with_references(self.tables)
+
+    @property
+    def models(self) -> list[str]:
+        """In the order that gives each its colour."""
+        return list(self.with_references.model.unique())
+
+    @property
+    def axes(self) -> list[str]:
+        """The swept columns that make a setting. Seeds are averaged instead."""
+        return [name for name in self.swept if name != "seed"]
 
     @property
     def simulated(self) -> bool:
@@ -100,19 +163,20 @@ class Run:
         """Whether the paper's figures may stand beside this run's."""
         return self.spec.paper is not None and not self.departures
 
-    def value(self, field: str) -> Any:
-        """A top-level field's value, if it has one, at the first setting of any sweep over it."""
-        return self.results[field].iloc[0] if field in self.swept else self.fields.get(field)
+    def values(self, field: str) -> list[Any]:
+        """A field's value, or each that the results hold if it was swept."""
+        columns = [column for column, swept in self.swept.items() if swept == field]
+        return list(self.results[columns[0]].unique()) if columns else [self.fields.get(field)]
 
     def main(self, table: str = "results") -> pd.DataFrame:
         return self.spec.main(self.tables[table]) if table in self.tables else pd.DataFrame()
 
     def settings(self) -> dict[str, "Run"]:
-        """The run at each setting of its sweep. Seeds stay together, to be averaged."""
-        if not (axes := [name for name in self.swept if name != "seed"]):
+        """The run at each setting of its sweep. What `select` chose counts as one setting."""
+        if not self.axes or self.fields.get("select"):
             return {"": self}
-        settings = self.results[axes].drop_duplicates().to_dict("records")
-        return {format_settings(setting): self._at(setting) for setting in settings}
+        settings = self.results[self.axes].drop_duplicates().to_dict("records")
+        return {shown_settings(setting): self._at(setting) for setting in settings}
 
     def _at(self, setting: Mapping[str, Any]) -> "Run":
         def rows(table: pd.DataFrame) -> pd.DataFrame:
@@ -131,7 +195,44 @@ def samples(rows: pd.DataFrame, value: str = "accuracy", scale: float = 100) -> 
     }
 
 
+def with_references(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The results, then any rows of the reference models, which are marked as ours."""
+    if (rows := tables.get("reference")) is None:
+        return tables["results"]
+    marked = rows.assign(model=rows.model + " (our reference)")
+    return pd.concat([tables["results"], marked], ignore_index=True)
+
+
+def averaged_over(part: str, rows: pd.DataFrame) -> pd.DataFrame:
+    """Makes one row of those that `score_by` made for each value of the column `part`."""
+    merged = {name: "mean" for name in SCORES if name in rows} | {"windows": "sum"}
+    keys = [name for name in rows if name not in (*merged, part)]
+    means = rows.groupby(keys, sort=False, dropna=False).agg(merged).reset_index()
+    return means[[name for name in rows if name != part]]
+
+
+def in_order(labels: Iterable[str]) -> list[str]:
+    """The distinct labels, with any numbers in them going by value: day2 comes before day10."""
+
+    def key(label: str) -> list[Any]:
+        return [int(s) if n % 2 else s for n, s in enumerate(re.split("([0-9]+)", label))]
+
+    return sorted(dict.fromkeys(labels), key=key)
+
+
+def shown(value: Any) -> str:
+    """A whole number prints whole, even from a float's field or a column with gaps."""
+    if isinstance(value, tuple):
+        return listing(map(shown, value)) or "(none)"
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def shown_settings(values: Mapping[str, Any]) -> str:
+    return format_settings({name: shown(value) for name, value in values.items()})
+
+
 def format_settings(values: Mapping[str, Any]) -> str:
+    """Jobs' names hold this text, so it must never change."""
     return listing(f"{name}={value}" for name, value in values.items())
 
 
@@ -149,6 +250,8 @@ def _read(path: Path, schema: Schema) -> pd.DataFrame:
             if name in text and column.isna().any():
                 raise ValueError(f"row {column.isna().argmax() + 2} has no {name}")
             table[name] = column.map(from_text) if name in text else pd.to_numeric(column)
+        if "macro_f1" in table:  # which older runs lack
+            table["macro_f1"] = pd.to_numeric(table.macro_f1)
         if table.empty:
             raise ValueError("it has no rows")
     except (KeyError, ValueError) as error:

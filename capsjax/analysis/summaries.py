@@ -9,11 +9,24 @@ import numpy as np
 import pandas as pd
 
 from capsjax.analysis import figures, statistics
-from capsjax.analysis.blocks import Block, Number, Row, Section, Table
-from capsjax.analysis.runs import TABLES, ReportSpec, Run, format_settings, samples
+from capsjax.analysis.blocks import Block, Number, Plot, Row, Section, Table
+from capsjax.analysis.metrics import SCORES
+from capsjax.analysis.runs import (
+    TABLES,
+    ReportSpec,
+    Run,
+    Samples,
+    averaged_over,
+    in_order,
+    samples,
+    shown,
+    shown_settings,
+)
 from capsjax.errors import listing
 
 INTERVALS = "mean over subjects, with its 95% confidence interval"
+
+_TELLING_GAP = 0.02  # between a model's accuracy and its balanced accuracy
 
 
 class Pair(NamedTuple):
@@ -44,22 +57,62 @@ def terminal_table(table: pd.DataFrame, **formats: Callable[[Any], str]) -> str:
     return table.to_string(index=False, float_format="{:.1f}".format, formatters=formats, na_rep="")
 
 
-def accuracy_table(name: str, caption: str, rows: pd.DataFrame) -> Table:
-    balanced = samples(rows, "balanced_accuracy")
+def accuracy_table(run: Run, name: str, caption: str, rows: pd.DataFrame) -> Table:
+    metric = run.metric
+    others = {
+        title: samples(rows, column)
+        for column, title in zip(SCORES, ("Accuracy", "Balanced accuracy", "Macro F1"), strict=True)
+        if column in rows and column != metric.column
+    }
     table: list[Row] = [
         {
             "Model": model,
             "Subjects": count(len(sample)),
-            "Accuracy": mean_percent(sample),
+            metric.title: mean_percent(sample),
             "Median": Number(sample.median()),
-            "Balanced accuracy": mean_percent(balanced[model]),
+            **{title: mean_percent(scores[model]) for title, scores in others.items()},
         }
-        for model, sample in samples(rows).items()
+        for model, sample in metric.samples(rows).items()
     ]
-    return Table(name, f"{caption} in percent: {INTERVALS}.", table)
+    return Table(name, f"{caption} in percent: {INTERVALS}.", table, metric.notes)
+
+
+def accuracy_boxes(run: Run, name: str, caption: str, panels: Mapping[str, Samples]) -> Plot:
+    axis = f"{run.metric.tested} (%)"
+    return figures.boxes(name, caption, panels, axis, run.models, run.metric.chance)
+
+
+def accuracy_lines(
+    run: Run, name: str, caption: str, rows: pd.DataFrame, column: str, axis: str
+) -> Plot:
+    """Each model's mean over subjects, against `column`."""
+    curves = {}
+    for model, group in rows.groupby("model", sort=False):
+        by_subject = group.groupby([column, "subject"], observed=False)[run.metric.column].mean()
+        curves[model] = 100 * by_subject.groupby(column, observed=False).mean()
+    axes, chance = (axis, f"{run.metric.tested} (%)"), run.metric.chance
+    return figures.lines(name, caption, {"": curves}, axes, models=run.models, chance=chance)
+
+
+def gesture_table(name: str, caption: str, confusions: pd.DataFrame, over: str) -> Table:
+    """Each model's right decisions for a gesture, over the windows that have it as their `over`.
+
+    Over "gesture" that is recall. Over "decision" it is precision, or 0 if it was never decided.
+    """
+    table: dict[str, dict[str, str | Number]] = {}
+    if len(confusions):
+        right = confusions.windows.where(confusions.gesture == confusions.decision, 0)
+        keys = ["gesture", "model", "subject"]
+        hits = confusions.assign(right=right).groupby(keys, sort=False).right.sum()
+        windows = confusions.groupby([over, *keys[1:]]).windows.sum().rename_axis(keys)
+        shares = (100 * hits / windows.reindex(hits.index)).fillna(0)
+        for (gesture, model), value in shares.groupby(keys[:2], sort=False).mean().items():
+            table.setdefault(gesture, {"Gesture": gesture})[model] = Number(value)
+    return Table(name, f"{caption} Means over subjects.", list(table.values()))
 
 
 def grid_table(
+    run: Run,
     name: str,
     caption: str,
     rows: pd.DataFrame,
@@ -71,11 +124,12 @@ def grid_table(
     """Accuracy for each model (down) at each value of `column` (across, under `heading`)."""
     table: dict[str, dict[str, str | Number]] = {m: {down: m} for m in rows.model.unique()}
     for value, group in rows.groupby(column):
-        at, title = samples(group), heading.format(value)
+        at, title = run.metric.samples(group), heading.format(value)
         for model, row in table.items():
             row[title] = mean_percent(at[model]) if model in at else ""
             row[f"{title}, paper's"] = Number((paper or {}).get(model, {}).get(value, math.nan))
-    return Table(name, f"{caption}. Test accuracy in percent: {INTERVALS}.", list(table.values()))
+    caption = f"{caption}. {run.metric.tested} in percent: {INTERVALS}."
+    return Table(name, caption, list(table.values()), run.metric.notes)
 
 
 def tests_table(
@@ -94,15 +148,17 @@ def tests_table(
     return Table(name, caption, rows, _notes(verdicts))
 
 
-def accuracy_section(caption: str, rows: pd.DataFrame, first: str = "") -> Section:
-    """Each model's accuracy, and tests of the `first` against the others."""
-    scores = samples(rows)
+def accuracy_section(run: Run, how: str, rows: pd.DataFrame, first: str = "") -> Section:
+    """Each model's accuracy, and tests of the `first` against the others. `how` captions it."""
+    scores, caption = run.metric.samples(rows), f"{run.metric.tested} {how}".strip()
     first = first if first in scores else next(iter(scores))
     pairs = [Pair(f"{first} against {m}", scores[m], scores[first]) for m in scores if m != first]
     blocks: list[Block] = [
-        accuracy_table("accuracy", caption, rows),
-        figures.boxes("accuracy", f"{caption}.", {"": scores}, "Test accuracy (%)"),
-        tests_table("tests", f"The accuracy of {first} against each other model's.", pairs),
+        accuracy_table(run, "accuracy", caption, rows),
+        accuracy_boxes(run, "accuracy", f"{caption}.", {"": scores}),
+        tests_table(
+            "tests", f"The {run.metric.name} of {first} against each other model's.", pairs
+        ),
     ]
     return Section("Accuracy", blocks)
 
@@ -112,22 +168,42 @@ def mean_summary(conditions: Sequence[str], results: pd.DataFrame) -> str:
     columns = [name for name in ("model", *conditions) if name in results]
     percent = results.assign(accuracy=100 * results.accuracy).groupby(columns, dropna=False)
     table = percent.accuracy.agg(subjects="count", accuracy="mean", deviation="std")
-    return terminal_table(table.reset_index())
+    floats = results[columns].select_dtypes(float)
+    return terminal_table(table.reset_index(), **dict.fromkeys(floats, shown))
+
+
+def terminal_summary(spec: ReportSpec, rows: pd.DataFrame, score_by: str) -> str:
+    """The study's table; that of balanced accuracy if it differs; and one for `score_by`."""
+    whole = averaged_over(score_by, rows) if score_by else rows
+    parts, column = [spec.summary(whole)], "accuracy"
+    gaps = (whole.accuracy - whole.balanced_accuracy).groupby(whole.model).mean()
+    if gaps.abs().max() > _TELLING_GAP:
+        column = "balanced_accuracy"
+        balanced = spec.summary(whole.assign(accuracy=whole[column]))
+        parts.append(f"The gestures are unequal, so here is balanced accuracy:\n{balanced}")
+    if score_by and len(main := spec.main(rows)):
+        main = main.astype({score_by: str})
+        table = 100 * main.pivot_table(column, score_by, "model", sort=False)
+        text = terminal_table(table.reindex(in_order(main[score_by])).reset_index())
+        parts.append(f"{column.replace('_', ' ').capitalize()} by {score_by}:\n{text}")
+    return "\n\n".join([*parts, left_out(whole)]).rstrip()
 
 
 def generic_report(title: str, columns: Sequence[str]) -> ReportSpec:
     """A report for any results, in which a model under each condition counts as a model."""
-    conditions = [name for name in columns if name not in (*TABLES["results"], "simulated")]
+    conditions = [
+        name for name in columns if name not in (*TABLES["results"], *SCORES, "simulated")
+    ]
 
     def labelled(rows: pd.DataFrame) -> pd.DataFrame:
         settings = (
-            format_settings(row.dropna()) for _, row in rows[conditions].astype(object).iterrows()
+            shown_settings(row.dropna()) for _, row in rows[conditions].astype(object).iterrows()
         )
         labels = (f"{m} ({s})" if s else m for m, s in zip(rows.model, settings, strict=True))
         return rows.assign(model=list(labels))
 
     def sections(run: Run) -> list[Section]:
-        return [accuracy_section("Test accuracy", run.main())]
+        return [accuracy_section(run, "", run.main())]
 
     summary = functools.partial(mean_summary, conditions)
     return ReportSpec(title, (), summary, sections, labelled, "under each condition")

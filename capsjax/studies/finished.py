@@ -6,6 +6,7 @@ config, which gives each job's model and segments, and each job is joined to its
 
 import functools
 import logging
+import math
 import os
 import sys
 from collections.abc import Iterator, Mapping
@@ -18,8 +19,9 @@ from ml_collections import ConfigDict
 
 from capsjax import user_code
 from capsjax.analysis.csv_text import from_text
+from capsjax.analysis.runs import DIVIDED_TABLES
 from capsjax.data import DATASETS
-from capsjax.data.segment import as_tuples, parse_label
+from capsjax.data.segment import Label, as_tuples, parse_label
 from capsjax.errors import InputError, listing, unknown
 from capsjax.models.registry import ESTIMATORS, MODELS, model_settings
 from capsjax.studies.core import sweep
@@ -41,8 +43,18 @@ class FinishedRun:
         results: The rows of `results.csv`, with accuracies from 0 to 1.
     """
 
-    def __init__(self, folder: Path, config: ConfigDict, results: pd.DataFrame) -> None:
-        self._folder, self.config, self.results = folder, config, results
+    def __init__(
+        self, folder: Path, config: ConfigDict, tables: Mapping[str, pd.DataFrame]
+    ) -> None:
+        self._folder, self.config, self.results = folder, config, tables["results"]
+        axes = sweep.sweep_axes(config.to_dict())
+        self._columns = dict(zip(axes, sweep.columns_in(axes, list(self.results)), strict=True))
+        # With `select`, a model was tested only at the settings that its rows name.
+        self._keys = [*self._columns.values(), "model", "subject"]
+        self._keys += ["protocol"] * ("protocol" in self.results)
+        self._tested = {
+            name: set(map(self._key, t.to_dict("records"))) for name, t in tables.items()
+        }
 
     def __repr__(self) -> str:
         return f"FinishedRun({str(self._folder)!r})"
@@ -52,7 +64,7 @@ class FinishedRun:
         """Every model, by its job's name. The first use reads the recordings.
 
         In a sweep, a name starts with the values that differ from the config's own, as in
-        "seed=1/cnn/scratch_4/subject_8".
+        "seed=1/cnn/scratch_4/subject_8". With `select`, only the chosen settings are here.
         """
         return _ByName((model.name, model) for _, model in self._jobs)
 
@@ -64,25 +76,61 @@ class FinishedRun:
             `time_s` (from the start of the repetition to the end of the window), `gesture` and
             `decision`, then any conditions of the segments, and the study's and sweep's columns.
         """
-        scored = [model for job, model in self._jobs if _is_in_results(job)]
-        tables = [model.predictions() for model in scored if not model.diverged]
-        return pd.concat(tables or [scored[0].predictions()[:0]], ignore_index=True)
+        tables = []
+        for job, model in self._jobs:
+            if job.table == "results" and (people := self._tested_on(job, model)):
+                rows = model.predictions()
+                tables.append(rows[rows.subject.isin(() if model.diverged else people)])
+        return pd.concat(tables, ignore_index=True)
 
     @functools.cached_property
     def _jobs(self) -> list[tuple[Job, TrainedModel]]:
-        axes, found = sweep.sweep_axes(self.config.to_dict()), []
-        columns = dict(zip(axes, sweep.columns_in(axes, list(self.results)), strict=True))
+        found = []
+        settings = {key[: len(self._columns)] for keys in self._tested.values() for key in keys}
         for cell in sweep.cells(self.config):
-            folder = self._folder / "sweep" / cell.name if cell.name else self._folder
-            record = read_record(folder)
-            experiment = _described(cell.config, record, self._folder)
+            trials = {}
             for trial in sweep.trials(cell.config):
                 values = {**cell.values, **trial.values}
-                swept = {columns[field]: sweep.as_cell(values[field]) for field in columns}
-                prefix = f"{cell.name}/" * bool(cell.name) + trial.within("")
-                found += _replayed(experiment, prefix, folder / "checkpoints" / trial.name, swept)
-            _warn_of_edits([job for job, _ in found], record)
+                swept = {
+                    name: sweep.as_cell(values[field]) for field, name in self._columns.items()
+                }
+                if tuple(map(_as_read, swept.values())) in settings:
+                    trials[trial] = swept
+            if trials:
+                found += self._of_cell(cell, trials)
         return found
+
+    def _of_cell(
+        self, cell: sweep.SweepPoint, trials: Mapping[sweep.Trial, Mapping[str, Any]]
+    ) -> list[tuple[Job, TrainedModel]]:
+        """The jobs of one setting that ran in turn, given each trial's swept columns."""
+        folder = self._folder / "sweep" / cell.name if cell.name else self._folder
+        record, found = read_record(folder), []
+        experiment = _described(cell.config, record, self._folder)
+        for trial, swept in trials.items():
+            jobs: dict[str, tuple[Job, TrainedModel]] = {}
+            for stage in experiment.stages:
+                for job in stage.jobs_after(_Accuracies(jobs)):
+                    path = folder / "checkpoints" / trial.within(job.name)
+                    name = f"{cell.name}/" * bool(cell.name) + trial.within(job.name)
+                    model = TrainedModel(name, job, path, swept)
+                    # One that was not chosen, or only serves exports, may never have run.
+                    has_run = path.is_dir() or self._tested_on(job, model)
+                    if has_run:
+                        found.append((job, model))
+                    if has_run or not job.score:  # later stages may depend on its accuracy
+                        jobs[job.name] = job, model
+        _warn_of_edits([job for job, _ in found], record)
+        return found
+
+    def _tested_on(self, job: Job, model: TrainedModel) -> list[Label]:
+        """The subjects for whom a job has rows in its table."""
+        people = dict.fromkeys(segment.subject for segment in job.test if job.score)
+        rows = self._tested.get(job.table, ())
+        return [p for p in people if self._key({"subject": p} | model.columns) in rows]
+
+    def _key(self, row: Mapping[str, Any]) -> tuple[Any, ...]:
+        return tuple(_as_read(row.get(name, "")) for name in self._keys)
 
 
 def load_run(
@@ -99,17 +147,18 @@ def load_run(
         recordings, and any model or study of your own must be registered.
     """
     path = Path(folder).expanduser().resolve()
-    record, tables = read_finished(path, ["results"])
+    record, tables = read_finished(path, DIVIDED_TABLES)
     stored = {"select": "", "score_by": ""} | record["config"]  # which older runs lack
     config = ConfigDict(traverse_util.path_aware_map(lambda _, value: as_tuples(value), stored))
     if data_path is not None:
         config.data.path = str(Path(data_path).expanduser().absolute())
     elif config.data.path:
         config.data.path = _located(config.data.path, path)
-    results = tables["results"].map(from_text)
-    return FinishedRun(
-        path, config.lock(), results.assign(subject=results.subject.map(parse_label))
-    )
+    tables = {name: table.map(from_text) for name, table in tables.items()}
+    for table in tables.values():
+        for name in {"subject", config.score_by} - {"", "session"}:  # sessions are always text
+            table[name] = table[name].map(parse_label)
+    return FinishedRun(path, config.lock(), tables)
 
 
 class _ByName(dict[str, TrainedModel]):
@@ -137,26 +186,13 @@ class _Accuracies(Mapping[str, float]):
         return len(self._jobs)
 
 
-def _replayed(
-    experiment: Experiment, prefix: str, checkpoints: Path, swept: Mapping[str, Any]
-) -> list[tuple[Job, TrainedModel]]:
-    """One trial's jobs. A job that only serves exports may never have run, and is then left out."""
-    jobs: dict[str, tuple[Job, TrainedModel]] = {}
-    for stage in experiment.stages:
-        for job in stage.jobs_after(_Accuracies(jobs)):
-            jobs[job.name] = (
-                job,
-                TrainedModel(prefix + job.name, job, checkpoints / job.name, swept),
-            )
-    return [
-        (job, model)
-        for job, model in jobs.values()
-        if _is_in_results(job) or (checkpoints / job.name).is_dir()
-    ]
-
-
-def _is_in_results(job: Job) -> bool:
-    return bool(job.test and job.score) and job.table == "results"
+def _as_read(cell: Any) -> str:
+    """A value in a form that is the same before and after a CSV file."""
+    try:
+        number = float(cell)
+    except (TypeError, ValueError):
+        return "" if cell is None else str(cell)
+    return "" if math.isnan(number) else f"{number:.12g}"
 
 
 def _located(data_path: str, run: Path) -> str:

@@ -9,7 +9,15 @@ import pandas as pd
 
 from capsjax.analysis.compare_runs import comparison_page
 from capsjax.analysis.run_page import run_page
-from capsjax.analysis.runs import TABLES, Run, read_tables
+from capsjax.analysis.runs import (
+    DIVIDED_TABLES,
+    TABLES,
+    Metric,
+    Run,
+    averaged_over,
+    read_tables,
+    with_references,
+)
 from capsjax.config import flat_fields
 from capsjax.errors import InputError
 from capsjax.studies.core import sweep
@@ -67,16 +75,30 @@ def read_finished(
     record = read_record(path)
     if not {"study", "size", "seed", "data", "split", "preprocess"} <= record["config"].keys():
         raise InputError(f"{path / 'config.json'} has lost fields; restore it, or run again.")
-    return record, read_tables(path, {name: TABLES[name] for name in tables})
+    schemas = {name: TABLES[name] for name in tables}
+    if not record["config"].get("select"):  # then a validation.csv is not ours
+        schemas.pop("validation", None)
+    if part := record["config"].get("score_by"):
+        schemas |= {
+            name: {**schemas[name], part: str} for name in schemas if name in DIVIDED_TABLES
+        }
+    return record, read_tables(path, schemas)
 
 
 def _read(path: Path, name: str) -> Run:
     record, tables = read_finished(path, TABLES)
     config = record["config"]
-    columns = list(tables["results"])
-    swept = [c for c in sweep.columns_in(sweep.sweep_axes(config), columns) if c in columns]
+    if part := config.get("score_by"):
+        tables["parts"] = with_references(tables)
+        tables |= {n: averaged_over(part, tables[n]) for n in DIVIDED_TABLES if n in tables}
+    columns, axes = list(tables["results"]), sweep.sweep_axes(config)
+    named = zip(sweep.columns_in(axes, columns), axes, strict=True)
+    swept = {column: field for column, field in named if column in columns}
     spec = report_spec(config["study"], [column for column in columns if column not in swept])
     tables |= read_tables(path, spec.tables)
     differences = departures(spec.paper, record, tables) if spec.paper else []
+    # A paper's figures are plain accuracies, and so must be ours where they stand side by side.
+    may_balance = "confusions" in tables and (differences or not spec.paper)
+    metric = Metric.of(tables["confusions"]) if may_balance else Metric()
     fields, versions = flat_fields(config), record.get("versions", {})
-    return Run(name, fields, versions, tables, spec, swept, differences)
+    return Run(name, fields, versions, tables, spec, swept, differences, metric)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -13,12 +14,12 @@ from ml_collections import ConfigDict
 
 from capsjax import user_code
 from capsjax.analysis.runs import format_settings
-from capsjax.analysis.summaries import left_out
+from capsjax.analysis.summaries import terminal_summary
 from capsjax.errors import look_up
 from capsjax.studies.core import dry_run, runner, sweep, unread
 from capsjax.studies.core.choice import Choice, validation_config
 from capsjax.studies.core.jobs import Experiment
-from capsjax.studies.core.scores import ResultRow, tabulate
+from capsjax.studies.core.scores import ResultRow, check_score_by, tabulate
 from capsjax.studies.core.sweep import SweepPoint
 from capsjax.studies.core.workdir import Workdir, open_workdir
 from capsjax.studies.registry import BUILT_IN, STUDIES, report_spec
@@ -72,7 +73,16 @@ def _experiments(
 ) -> Iterator[tuple[SweepPoint, Experiment]]:
     """Describes each cell only when it is due, since each holds its own recordings."""
     for number, cell in enumerate(sweep.cells(config)):
-        yield cell, describe(cell.config) if number else unread.described(describe, config, begun)
+        first = functools.partial(unread.described, describe, config, begun)
+        yield cell, _scorable(describe(cell.config) if number else first(), config)
+
+
+def _scorable(experiment: Experiment, config: ConfigDict) -> Experiment:
+    if name := config.get("score_by"):
+        jobs = [job for _, found in dry_run.planned_jobs(experiment) for job in found]
+        test = [segment for job in jobs for segment in job.test]
+        check_score_by(name, test, {column for job in jobs for column in job.columns})
+    return experiment
 
 
 def _run_cells(
@@ -110,14 +120,18 @@ def _choose(
         rows = _run_cells(experiments, validating, inner)
     choice = Choice.of(rows, by_subject=config.select == "subject")
     marked = [r.with_measures(chosen=choice.takes(r.table, r.keys, r.swept)) for r in rows]
-    folder.write_table("validation.csv", _tables(marked, config)["results"])
+    folder.write_table("validation.csv", _tables(marked, config, whole=True)["results"])
     log.info("Training and testing the chosen settings.")
     return choice
 
 
-def _tables(rows: Sequence[ResultRow], config: ConfigDict) -> dict[str, pd.DataFrame]:
+def _tables(
+    rows: Sequence[ResultRow], config: ConfigDict, whole: bool = False
+) -> dict[str, pd.DataFrame]:
     taken = [name for r in rows if r.table == "results" for name in (*r.keys, *r.measures)]
-    return tabulate(rows, sweep.column_names(sweep.sweep_axes(config.to_dict()), taken))
+    part = config.get("score_by", "")
+    columns = sweep.column_names(sweep.sweep_axes(config.to_dict()), [*taken, part])
+    return tabulate(rows, columns, "" if whole else part)
 
 
 def plan_study(config: ConfigDict) -> pd.DataFrame:
@@ -165,12 +179,13 @@ def summarise(config: ConfigDict, results: pd.DataFrame) -> str:
     parts = [f"Mean test accuracy in percent: {what}, size={config.size}, on {data}"]
     axes = sweep.sweep_axes(config.to_dict())
     swept = sweep.columns_in(axes, list(results))
-    summary = report_spec(config.study, [name for name in results if name not in swept]).summary
+    part = config.get("score_by", "")
+    spec = report_spec(config.study, [name for name in results if name not in (*swept, part)])
     chosen = [c for f, c in zip(axes, swept, strict=True) if config.get("select") and f != "seed"]
     swept = [column for column in swept if column not in chosen]
     for values, rows in results.groupby(swept, sort=False) if swept else [((), results)]:
         setting = format_settings(dict(zip(swept, values, strict=True)))
-        parts.append(f"{setting}\n" * bool(swept) + f"{summary(rows)}\n\n{left_out(rows)}".rstrip())
+        parts.append(f"{setting}\n" * bool(swept) + terminal_summary(spec, rows, part))
     if chosen:
         counts = results.groupby(["model", *chosen], sort=False).subject.nunique()
         table = counts.rename("subjects").reset_index().to_string(index=False)

@@ -90,8 +90,10 @@ def test_a_finished_run_is_reported_as_it_was(release, name, undrawn):
     write_report([folder], folder / "again.html")
     after = tables_in(folder / "again_files")
     assert before
-    for table in before:
-        pd.testing.assert_frame_equal(after[table], before[table], obj=table)
+    for table, rows in before.items():
+        if "Setting" in rows:  # whole numbers now print whole
+            rows["Setting"] = rows.Setting.str.removesuffix(".0")
+        pd.testing.assert_frame_equal(after[table], rows, obj=table)
 
 
 @pytest.mark.parametrize("name", FINISHED)
@@ -112,7 +114,8 @@ def test_a_finished_run_trains_only_references_and_gives_the_same_tables(
     after = tables_in(folder)
     assert after.keys() == before.keys() | ({"reference.csv"} if "references" in config else set())
     for table in before:
-        pd.testing.assert_frame_equal(after[table], before[table], atol=1e-4, obj=table)
+        now = after[table].drop(columns="macro_f1", errors="ignore")
+        pd.testing.assert_frame_equal(now, before[table], atol=1e-4, obj=table)
 
 
 @pytest.mark.parametrize("name", FINISHED)

@@ -4,10 +4,10 @@ import functools
 
 import pandas as pd
 
-from capsjax.analysis import figures
 from capsjax.analysis.blocks import Section
 from capsjax.analysis.runs import ReportSpec, Run
 from capsjax.analysis.summaries import (
+    accuracy_lines,
     accuracy_section,
     grid_table,
     mean_summary,
@@ -22,26 +22,26 @@ def _main(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _sections(run: Run) -> list[Section]:
-    accuracy = accuracy_section(
-        f"Test accuracy under protocol={run.fields['protocol']}", run.main()
-    )
+    accuracy = accuracy_section(run, f"under protocol={run.fields['protocol']}", run.main())
     return [accuracy, *([_calibration(run)] if "repetitions" in run.results else [])]
 
 
 def _calibration(run: Run) -> Section:
     rows = run.results
     rows = rows.assign(model=rows.model + rows.pretrained.map({False: "", True: ", pretrained"}))
-    caption = "By the number of the subject's group repetitions trained on"
-    curves = {
-        model: 100 * group.groupby("repetitions").accuracy.mean()
-        for model, group in rows.groupby("model", sort=False)
-    }
-    axes = ("Repetitions", "Test accuracy (%)")
+    caption = "By the number of the subject's repetitions trained on"
     return Section(
         "Calibration",
         [
-            grid_table("calibration", caption, rows, "repetitions", "{}"),
-            figures.lines("calibration", f"{caption}: mean over subjects.", {"": curves}, axes),
+            grid_table(run, "calibration", caption, rows, "repetitions", "{}"),
+            accuracy_lines(
+                run,
+                "calibration",
+                f"{caption}: mean over subjects.",
+                rows,
+                "repetitions",
+                "Repetitions",
+            ),
         ],
     )
 

@@ -42,7 +42,7 @@ def validation_config(config: ConfigDict) -> ConfigDict:
         )
     changed = copy.deepcopy(config)
     with changed.unlocked():
-        changed.update(validating=True, select="", score_by="", export=False)
+        changed.update(validating=True, select="", export=False)
     return changed
 
 

@@ -1,16 +1,18 @@
 """From trained members to result rows, and the details behind each."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from capsjax.analysis.metrics import accuracy_row, decide
-from capsjax.analysis.runs import TABLES
+from capsjax.analysis.metrics import SCORES, accuracy_row, decide
+from capsjax.analysis.runs import DIVIDED_TABLES, TABLES
 from capsjax.data import Segment
-from capsjax.errors import listing
+from capsjax.data.segment import Label, sort_labels
+from capsjax.errors import InputError, listing, unknown
 from capsjax.studies.core.sweep import as_cell
 from capsjax.training import Outcome
 from capsjax.windowing import Windowing, group_by_subject
@@ -23,6 +25,7 @@ class ResultRow:
     """A row of `results.csv`, or of another `table`.
 
     Its `keys` (model, subject, conditions) also label its `details`, which only results keep.
+    `parts` takes a config's `score_by`, and gives the scores for each of its values.
     """
 
     keys: Mapping[str, Any]
@@ -31,6 +34,7 @@ class ResultRow:
     simulated: bool = False
     swept: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     table: str = "results"
+    parts: Callable[[str], Mapping[Label, Mapping[str, float]]] | None = None
 
     def with_keys(self, **keys: Any) -> "ResultRow":
         return dataclasses.replace(self, keys={**self.keys, **keys})
@@ -54,10 +58,22 @@ def decision_titles(titles: Sequence[str]) -> np.ndarray:
     return np.array([*titles, "(none)"], object)
 
 
-def accuracies(outcome: Outcome, rows: Any = slice(None)) -> dict[str, float]:
-    """Returns the accuracies on those `rows` of the test windows, which are NaN if it diverged."""
-    row = accuracy_row(*(values[rows] for values in decisions_and_labels(outcome)))
-    return row | {"accuracy": np.nan, "balanced_accuracy": np.nan} if outcome.diverged else row
+def accuracies(outcome: Outcome) -> dict[str, float]:
+    """Returns the scores on the test windows, which are NaN if it diverged."""
+    return _scores(*decisions_and_labels(outcome), outcome.diverged)
+
+
+def check_score_by(name: str, test: Sequence[Segment], columns: Iterable[str]) -> None:
+    """Refuses a name that some `test` segment lacks, or that is among a study's `columns`."""
+    known = [n for n in _part_labels(test[0]) if all(n in _part_labels(s) for s in test)]
+    if name == "session" and name not in known:
+        raise InputError(
+            f"These recordings name no sessions, so set --config.score_by to {listing(known)}."
+        )
+    if name not in known:
+        raise unknown("label to score by named", name, known)
+    if name in {*columns, *TABLES["results"], *SCORES, "simulated"}:
+        raise InputError(f"The results already use the column '{name}'; rename that condition.")
 
 
 def score_by_subject(
@@ -69,27 +85,59 @@ def score_by_subject(
     curve = pd.DataFrame(outcome.curve.rows).assign(subject=listing(people))
     for owner, (label, segments) in enumerate(people.items()):
         rows, details = owners == owner, {"curves": pd.DataFrame() if owner else curve}
+        decisions, labels = (values[rows] for values in decisions_and_labels(outcome))
         if not outcome.diverged:
-            decisions, labels = (values[rows] for values in decisions_and_labels(outcome))
             details["confusions"] = _confusions(decisions, labels, windowing.titles(test))
             if not windowing.whole:
                 details["onset"] = _by_onset(decisions == labels, windowing, segments)
-        measures = accuracies(outcome, rows)
-        results.append(ResultRow({"subject": label}, measures, details, segments[0].simulated))
+        scored, simulated = (decisions, labels, outcome.diverged), segments[0].simulated
+        counted = list(zip(map(_part_labels, segments), windowing.counts(segments), strict=True))
+        parts = functools.partial(_by_part, counted, *scored)
+        keys = {"subject": label}
+        results.append(ResultRow(keys, _scores(*scored), details, simulated, parts=parts))
     return results
 
 
-def tabulate(rows: Sequence[ResultRow], columns: Mapping[str, str]) -> dict[str, pd.DataFrame]:
+def tabulate(
+    rows: Sequence[ResultRow], columns: Mapping[str, str], score_by: str = ""
+) -> dict[str, pd.DataFrame]:
     """Returns each table by name, the results first. `columns` names each swept field's column."""
     records: dict[str, list[dict[str, Any]]] = {"results": []}
     for row in rows:
         keys = {**row.keys, **{columns[field]: as_cell(row.swept[field]) for field in columns}}
-        record = dict.fromkeys(TABLES[row.table]) | keys | dict(row.measures)
-        records.setdefault(row.table, []).append(record)
+        parts = [dict(row.measures)]
+        if score_by and row.table in DIVIDED_TABLES:
+            assert row.parts is not None
+            parts = [{score_by: v, **row.measures, **s} for v, s in row.parts(score_by).items()]
+        first = dict.fromkeys(TABLES[row.table]) | keys
+        records.setdefault(row.table, []).extend(first | part for part in parts)
         for kind, table in row.details.items() if row.table == "results" else ():
             records.setdefault(kind, []).extend(keys | found for found in table.to_dict("records"))
     flag = {"simulated": True} if any(row.simulated for row in rows) else {}
     return {kind: pd.DataFrame(found).assign(**flag) for kind, found in records.items() if found}
+
+
+def _scores(decisions: np.ndarray, labels: np.ndarray, diverged: bool) -> dict[str, float]:
+    return accuracy_row(decisions, labels) | dict.fromkeys(SCORES if diverged else (), np.nan)
+
+
+def _part_labels(segment: Segment) -> dict[str, Label]:
+    """What a segment can be scored by."""
+    session = {"session": segment.session} if segment.session else {}
+    return {**session, "repetition": segment.repetition, **segment.conditions}
+
+
+def _by_part(
+    segments: Sequence[tuple[Mapping[str, Label], int]],
+    decisions: np.ndarray,
+    labels: np.ndarray,
+    diverged: bool,
+    name: str,
+) -> dict[Label, dict[str, float]]:
+    """The scores for each value of `name`. `segments` has each one's labels and its windows."""
+    values, counts = [own[name] for own, _ in segments], [count for _, count in segments]
+    rows = {value: np.repeat([v == value for v in values], counts) for value in sort_labels(values)}
+    return {value: _scores(decisions[at], labels[at], diverged) for value, at in rows.items()}
 
 
 def _confusions(decisions: np.ndarray, labels: np.ndarray, titles: Sequence[str]) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from capsjax.analysis.runs import PaperExperiment, ReportSpec, Run, Samples, sam
 from capsjax.analysis.summaries import (
     INTERVALS,
     Pair,
+    accuracy_boxes,
     count,
     grid_table,
     mean,
@@ -66,17 +67,19 @@ def _main(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _sections(run: Run) -> list[Section]:
     main = _main(run.with_references)
-    accuracy = samples(main)
+    accuracy = run.metric.samples(main)
     rates = {name.title(): samples(main, name) for name in ("sensitivity", "specificity")}
     epochs, seconds = (_measured(main, name) for name in ("epochs_to_95", "seconds_per_epoch"))
     scores: list[Block] = [
         _accuracy_table(run, accuracy, rates),
-        figures.boxes("accuracy", "Test accuracy.", {"": accuracy}, "Test accuracy (%)"),
+        accuracy_boxes(run, "accuracy", f"{run.metric.tested}.", {"": accuracy}),
         *(
-            figures.boxes(name.lower(), f"{name}: mean over gestures.", {"": rate}, f"{name} (%)")
+            figures.boxes(
+                name.lower(), f"{name}: mean over gestures.", {"": rate}, f"{name} (%)", run.models
+            )
             for name, rate in rates.items()
         ),
-        *_tests("accuracy", "Accuracy in percent", accuracy, False, "+.1f"),
+        *_tests("accuracy", f"{run.metric.title} in percent", accuracy, False, "+.1f"),
     ]
     speed: list[Block] = []
     if epochs:
@@ -86,11 +89,13 @@ def _sections(run: Run) -> list[Section]:
             " of its own final accuracy on the held-out training repetition. Times leave out"
             " compiling and validating, and hold only for the machine that ran them.",
             _speed_table(run, epochs, seconds),
-            figures.boxes("epochs", "Epochs to converge.", {"": epochs}, "Epochs"),
+            figures.boxes("epochs", "Epochs to converge.", {"": epochs}, "Epochs", run.models),
             *_tests("epochs", "Epochs to converge", epochs, True, "+.1f"),
         ]
     if seconds:
-        speed.append(figures.boxes("seconds", "Time per epoch.", {"": seconds}, "Seconds"))
+        speed.append(
+            figures.boxes("seconds", "Time per epoch.", {"": seconds}, "Seconds", run.models)
+        )
         speed += _tests("seconds", "Seconds per epoch", seconds, True, "+.2f")
     return [Section("Accuracy", scores), Section("Convergence and cost", speed), _windows(run)]
 
@@ -110,7 +115,7 @@ def _accuracy_table(run: Run, accuracy: Samples, rates: dict[str, Samples]) -> T
         {
             "Model": model,
             "Subjects": count(len(sample)),
-            "Accuracy": mean_percent(sample),
+            run.metric.title: mean_percent(sample),
             "Paper's mean": _paper(run, _PAPER_MEANS, model),
             "Median": Number(sample.median()),
             "Paper's median": _paper(run, _PAPER_MEDIANS, model),
@@ -121,7 +126,7 @@ def _accuracy_table(run: Run, accuracy: Samples, rates: dict[str, Samples]) -> T
     ]
     caption = f"Test scores in percent, as in the paper's Tables IV and V: {INTERVALS}."
     note = "A name gives the LSTM's layers and order of dilation. Hybrids add the CNN to the LSTM."
-    return Table("accuracy", caption, rows, [note])
+    return Table("accuracy", caption, rows, [note, *run.metric.notes])
 
 
 def _speed_table(run: Run, epochs: Samples, seconds: Samples) -> Table:
@@ -166,7 +171,9 @@ def _windows(run: Run) -> Section:
     rows = run.with_references
     rows = rows[rows.groupby("model").window_ms.transform("nunique") > 1]
     paper = _PAPER_WINDOWS if run.as_published else None
-    table = grid_table("windows", "As in the paper's Table I", rows, "window_ms", "{:g} ms", paper)
+    table = grid_table(
+        run, "windows", "As in the paper's Table I", rows, "window_ms", "{:g} ms", paper
+    )
     return Section("Window length", [table])
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from capsjax.analysis import figures
 from capsjax.analysis.blocks import Block, Number, Row, Section, Table
-from capsjax.analysis.runs import PaperExperiment, ReportSpec, Run, samples
+from capsjax.analysis.runs import PaperExperiment, ReportSpec, Run
 from capsjax.analysis.summaries import INTERVALS, mean_percent, terminal_table
 from capsjax.studies.emgcaps.components import COMPONENTS, components_plot
 
@@ -103,7 +103,7 @@ def _table(run: Run, number: str, title: str, rows: pd.DataFrame) -> Table:
     table: list[Row] = [
         {
             "Features": features,
-            **{model: mean_percent(sample) for model, sample in samples(group).items()},
+            **{model: mean_percent(sample) for model, sample in run.metric.samples(group).items()},
             "emgcaps, paper's": Number(paper.get(features, math.nan)),
         }
         for features, group in rows.groupby("features", sort=False)
@@ -112,7 +112,10 @@ def _table(run: Run, number: str, title: str, rows: pd.DataFrame) -> Table:
     notes = [_WHOLE] * (first.span == "movements")
     notes += [f"The test subjects are {tested}. {_UNSEEN}"] * (first.protocol == "unseen")
     return Table(
-        f"table_{number}", f"{title}. Test accuracy in percent: {INTERVALS}.", table, notes
+        f"table_{number}",
+        f"{title}. {run.metric.tested} in percent: {INTERVALS}.",
+        table,
+        notes + run.metric.notes,
     )
 
 

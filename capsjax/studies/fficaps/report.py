@@ -4,12 +4,13 @@ import pandas as pd
 
 from capsjax.analysis import figures
 from capsjax.analysis.blocks import Block, Number, Row, Section, Table
-from capsjax.analysis.runs import PaperExperiment, ReportSpec, Run, samples
+from capsjax.analysis.runs import PaperExperiment, ReportSpec, Run
 from capsjax.analysis.summaries import (
     INTERVALS,
     Pair,
     accuracy_section,
     count,
+    gesture_table,
     mean_percent,
     terminal_table,
     tests_table,
@@ -51,18 +52,24 @@ def _squashes_tried(results: pd.DataFrame) -> pd.DataFrame:
     return results[results.groupby("model").squash.transform("nunique") > 1]
 
 
-def _by_seed(rows: pd.DataFrame) -> pd.Series:
+def _by_seed(rows: pd.DataFrame, column: str = "accuracy") -> pd.Series:
     seeds = [name for name in ("repeat", "seed") if name in rows]
-    return rows.groupby(["model", "squash", *seeds], sort=False).accuracy.mean()
+    return rows.groupby(["model", "squash", *seeds], sort=False)[column].mean()
 
 
 def _sections(run: Run) -> list[Section]:
     main = _main(run.with_references)
     protocol = main.protocol.iloc[0]
-    z_score = f" ({_Z_SCORES[bool(run.value('z_score_per_subject'))]})" * (protocol == "subjects")
+    z_score = f" ({_Z_SCORES[bool(run.values('z_score_per_subject')[0])]})" * (
+        protocol == "subjects"
+    )
+    by_gesture = "Test accuracy on each gesture in percent, as in the paper's Tables 3 and 4."
     return [
-        accuracy_section(f"Test accuracy {_PROTOCOLS[protocol]}{z_score}", main, "fficaps"),
-        Section("Accuracy by gesture", [_by_gesture(run.main("confusions"))]),
+        accuracy_section(run, f"{_PROTOCOLS[protocol]}{z_score}", main, "fficaps"),
+        Section(
+            "Accuracy by gesture",
+            [gesture_table("gestures", by_gesture, run.main("confusions"), "gesture")],
+        ),
         _training(run, protocol, z_score),
         _squashes(run),
         _time(run),
@@ -83,35 +90,22 @@ def _training(run: Run, protocol: str, z_score: str) -> Section:
         " others cross-entropy, so compare the losses' shapes and not their levels."
     )
     curves = {model: (group, "validation") for model, group in rows.groupby("model", sort=False)}
-    return Section(title, [figures.accuracy_and_loss("training", caption, curves)])
-
-
-def _by_gesture(confusions: pd.DataFrame) -> Table:
-    table: dict[str, dict[str, str | Number]] = {}
-    if len(confusions):
-        right = confusions.windows.where(confusions.gesture == confusions.decision, 0)
-        keys = ["gesture", "model", "subject"]
-        sums = confusions.assign(right=right).groupby(keys, sort=False)[["right", "windows"]].sum()
-        recall = (100 * sums.right / sums.windows).groupby(keys[:2], sort=False).mean()
-        for (gesture, model), value in recall.items():
-            table.setdefault(gesture, {"Gesture": gesture})[model] = Number(value)
-    caption = "Test accuracy on each gesture in percent, as in the paper's Tables 3 and 4."
-    return Table("gestures", f"{caption} Means over subjects.", list(table.values()))
+    return Section(title, [figures.accuracy_and_loss("training", caption, curves, run.models)])
 
 
 def _squashes(run: Run) -> Section:
     tried, rows, pairs = _squashes_tried(run.results), [], []
     if tried.empty:
         return Section("Squash functions", [])
-    by_seed = 100 * _by_seed(tried)
+    by_seed = 100 * _by_seed(tried, run.metric.column)
     for model, group in tried.groupby("model", sort=False):
-        scores = samples(group.assign(model=group.squash))
+        scores = run.metric.samples(group.assign(model=group.squash))
         for squash, sample in scores.items():
             seeds = by_seed.xs(model).xs(squash)
             row: Row = {
                 "Model": model,
                 "Squash": squash,
-                "Accuracy": mean_percent(sample),
+                run.metric.title: mean_percent(sample),
                 "Seeds": count(len(seeds)),
                 "SD over seeds": Number(seeds.std()),
                 "Lowest seed": Number(seeds.min()),
@@ -121,7 +115,7 @@ def _squashes(run: Run) -> Section:
             if _ORIGINAL in scores and squash != _ORIGINAL:
                 label = f"{model}: {squash} against {_ORIGINAL}"
                 pairs.append(Pair(label, scores[_ORIGINAL], sample))
-    caption = f"Test accuracy in percent, as in the paper's Table 6: {INTERVALS}."
+    caption = f"{run.metric.tested} in percent, as in the paper's Table 6: {INTERVALS}."
     blocks: list[Block] = [
         Table("squashes", caption, rows, ["A subject's seeds are averaged first."]),
         tests_table("tests_squashes", "Each squash function against the original.", pairs),

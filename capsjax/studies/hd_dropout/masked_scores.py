@@ -19,7 +19,7 @@ from capsjax.training.mask_evaluator import MaskedPatch, MaskEvaluator
 
 Conditions = Mapping[Condition, Sequence[MaskedPatch]]
 
-_MEASURES = ["accuracy", "balanced_accuracy", "windows"]
+_MEASURES = ["accuracy", "balanced_accuracy", "windows", "macro_f1"]  # older runs cached no F1
 
 
 def score_under_masks(

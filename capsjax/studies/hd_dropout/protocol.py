@@ -69,6 +69,10 @@ def _check(config: ConfigDict) -> None:
     for name in config.models or [""]:
         if not isinstance(unfitted_model(config, name), Classifier):
             raise InputError(f"{name} keeps no model to test under masks; leave it out.")
+    if config.get("score_by"):
+        raise InputError(
+            "This study scores each mask on the whole test set; remove --config.score_by."
+        )
     refuse_export(config, "reads whole grids and not patches")
     check_grid_shape(config.grids, "grids")
     check_masks(config)

@@ -9,9 +9,11 @@ import pandas as pd
 
 from capsjax.analysis import figures, statistics
 from capsjax.analysis.blocks import Block, Number, Plot, Row, Section, Table
-from capsjax.analysis.runs import PaperExperiment, ReportSpec, Run, samples
+from capsjax.analysis.runs import PaperExperiment, ReportSpec, Run
 from capsjax.analysis.summaries import (
     INTERVALS,
+    accuracy_boxes,
+    accuracy_lines,
     grid_table,
     mean,
     mean_percent,
@@ -84,34 +86,32 @@ def _sections(run: Run) -> list[Section]:
     centred = run.with_references[~_is_shifted(run.with_references)]
     augmented = centred.model[~centred.regime.isin([UNAUGMENTED, REFIT])].unique()
     return [
-        _overview(centred),
+        _overview(run, centred),
         *(_model(run, model, centred[centred.model == model]) for model in augmented),
-        _shift(run.results),
+        _shift(run),
         _masks(run),
     ]
 
 
-def _curves(name: str, caption: str, rows: pd.DataFrame) -> Block:
-    curves = {
-        model: 100 * group.groupby("dropout_percent").accuracy.mean()
-        for model, group in rows.groupby("model", sort=False)
-    }
-    axes = ("Electrodes dropped (%)", "Test accuracy (%)")
-    return figures.lines(name, f"{caption}: mean over masks and subjects.", {"": curves}, axes)
+def _curves(run: Run, name: str, caption: str, rows: pd.DataFrame) -> Block:
+    caption += ": mean over masks and subjects."
+    return accuracy_lines(run, name, caption, rows, "dropout_percent", "Electrodes dropped (%)")
 
 
 def _named(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(model=rows.model + ", " + rows.regime)
 
 
-def _overview(rows: pd.DataFrame) -> Section:
+def _overview(run: Run, rows: pd.DataFrame) -> Section:
     rows = _named(rows[rows.regime.isin([UNAUGMENTED, COMBINED, COMBINED + FRESH, REFIT])])
     blocks: list[Block] = [_REGIMES]
     if len(rows):
         caption = "By the share of electrodes dropped, over masks that no model trained on"
         blocks += [
-            grid_table("dropout", caption, rows, "dropout_percent", "{}%", down="Model, regime"),
-            _curves("dropout", "Robustness to dropout", rows),
+            grid_table(
+                run, "dropout", caption, rows, "dropout_percent", "{}%", down="Model, regime"
+            ),
+            _curves(run, "dropout", "Robustness to dropout", rows),
         ]
     return Section("Dropout", blocks)
 
@@ -124,28 +124,23 @@ def _model(run: Run, model: str, rows: pd.DataFrame) -> Section:
     }
     likes = [f", as in the paper's Table {n}" for n in _PAPER_TABLES.get(model, ())] or ["", ""]
     best, regimes = _best_trained(rows), rows.assign(model=rows.regime)
-    by_rate = samples(best.assign(model=best.dropout_percent.map("{}% dropped".format)))
+    by_rate = run.metric.samples(best.assign(model=best.dropout_percent.map("{}% dropped".format)))
     caption = f"{model} by the share of electrodes dropped{likes[0]}"
     blocks: list[Block] = [
-        grid_table(model, caption, regimes, "dropout_percent", "{}%", paper, down="Regime"),
-        _tests(f"tests_{model}", f"{model} under dropout against without{likes[1]}.", rows),
-        _curves(model, f"{model} under each regime", regimes),
-        figures.boxes(
-            f"{model}_subjects",
-            f"{model}, {best.regime.iloc[0]}.",
-            {"": by_rate},
-            "Test accuracy (%)",
-        ),
+        grid_table(run, model, caption, regimes, "dropout_percent", "{}%", paper, down="Regime"),
+        _tests(run, f"tests_{model}", f"{model} under dropout against without{likes[1]}.", rows),
+        _curves(run, model, f"{model} under each regime", regimes),
+        accuracy_boxes(run, f"{model}_subjects", f"{model}, {best.regime.iloc[0]}.", {"": by_rate}),
     ]
     return Section(f"Regimes of {model}", blocks)
 
 
-def _tests(name: str, caption: str, rows: pd.DataFrame) -> Table:
+def _tests(run: Run, name: str, caption: str, rows: pd.DataFrame) -> Table:
     """The paper's Mann-Whitney tests, over subjects. Each regime is one family."""
     table: list[Row] = []
     made = False
     for regime, group in rows.groupby("regime", sort=False):
-        by_rate = samples(group.assign(model=group.dropout_percent))
+        by_rate = run.metric.samples(group.assign(model=group.dropout_percent))
         clean, *others = by_rate
         if not len(by_rate[clean]):
             continue
@@ -164,13 +159,16 @@ def _tests(name: str, caption: str, rows: pd.DataFrame) -> Table:
         " row. At four rates, it takes five subjects to reach p < 0.05 after the correction."
     )
     too_few = "There are too few subjects for a Mann-Whitney test, which needs four."
+    caption += " On balanced accuracy." * run.metric.balanced
     return Table(name, caption, table, [note if made else too_few])
 
 
-def _shift(results: pd.DataFrame) -> Section:
-    rows = _named(results[results.dropout_percent == 0])
-    centred, shifted = samples(rows[~_is_shifted(rows)]), rows[_is_shifted(rows)]
-    by_patch = 100 * shifted.groupby(["model", "shift_rows", "shift_columns"]).accuracy.mean()
+def _shift(run: Run) -> Section:
+    rows = _named(run.results[run.results.dropout_percent == 0])
+    centred, shifted = run.metric.samples(rows[~_is_shifted(rows)]), rows[_is_shifted(rows)]
+    by_patch = (
+        100 * shifted.groupby(["model", "shift_rows", "shift_columns"])[run.metric.column].mean()
+    )
     table: list[Row] = [
         {
             "Model, regime": model,
@@ -179,11 +177,11 @@ def _shift(results: pd.DataFrame) -> Section:
             "Change": mean((sample - centred[model]).dropna(), "+.1f"),
             "Worst patch": Number(by_patch[model].min()),
         }
-        for model, sample in samples(shifted).items()
+        for model, sample in run.metric.samples(shifted).items()
     ]
-    caption = f"Test accuracy in percent when the patch moves, without dropout: {INTERVALS}."
+    caption = f"{run.metric.tested} in percent when the patch moves, without dropout: {INTERVALS}."
     note = f"Every regime but {UNAUGMENTED} trained on these shifts, in other repetitions."
-    return Section("Electrode shift", [Table("shift", caption, table, [note])])
+    return Section("Electrode shift", [Table("shift", caption, table, [note, *run.metric.notes])])
 
 
 def _masks(run: Run) -> Section:

@@ -4,9 +4,10 @@ import pandas as pd
 
 from capsjax.analysis import figures
 from capsjax.analysis.blocks import Block, Section
-from capsjax.analysis.runs import PaperExperiment, ReportSpec, Run, samples
+from capsjax.analysis.runs import PaperExperiment, ReportSpec, Run
 from capsjax.analysis.summaries import (
     Pair,
+    accuracy_boxes,
     accuracy_table,
     grid_table,
     terminal_table,
@@ -84,7 +85,7 @@ def _sections(run: Run) -> list[Section]:
     kinds = targets.groupby("segmentation", sort=False)
     return [
         *(_segmentation(run, kind, rows) for kind, rows in kinds),
-        _transfer(targets),
+        _transfer(run, targets),
         _models(run),
         _motion(run),
     ]
@@ -103,36 +104,40 @@ def _segmentation(run: Run, kind: str, rows: pd.DataFrame) -> Section:
         f"The {rows.subject.nunique()} target subjects, by the share of their training data used,"
         f" as in the paper's Table {_PAPER_TABLES[kind]}"
     )
-    panels = {f"{percent}%": samples(group) for percent, group in rows.groupby("percent")}
+    panels = {
+        f"{percent}%": run.metric.samples(group) for percent, group in rows.groupby("percent")
+    }
     return Section(
         f"{kind.title()} segmentation",
         [
-            grid_table(kind, caption, rows, "percent", "{}%", paper),
-            figures.boxes(kind, f"Under {kind} segmentation.", panels, "Test accuracy (%)"),
+            grid_table(run, kind, caption, rows, "percent", "{}%", paper),
+            accuracy_boxes(run, kind, f"Under {kind} segmentation.", panels),
         ],
     )
 
 
-def _transfer(targets: pd.DataFrame) -> Section:
+def _transfer(run: Run, targets: pd.DataFrame) -> Section:
     main, pairs = targets.model.iloc[0], {}
     for (kind, percent), rows in targets.groupby(["segmentation", "percent"]):
-        if (tuned := (scores := samples(rows)).get(main + TRANSFER_SUFFIX)) is not None:
+        if (tuned := (scores := run.metric.samples(rows)).get(main + TRANSFER_SUFFIX)) is not None:
             # At 100% the segmentations are one model, and so one test.
             label = "100%" if percent == 100 else f"{percent}%, {kind}"
             pairs[percent == 100, label] = Pair(label, scores[main], tuned)
-    caption = "Accuracy after transfer against training from scratch on the same data."
+    caption = f"{run.metric.title} after transfer against training from scratch on the same data."
     ordered = [pairs[key] for key in sorted(pairs, key=lambda key: key[0])]
     return Section("Did transfer help?", [tests_table("tests_transfer", caption, ordered)])
 
 
 def _models(run: Run) -> Section:
     rows = _main(run.with_references)
-    scores = samples(rows)
+    scores = run.metric.samples(rows)
     main, *others = (model for model in scores if not model.endswith(TRANSFER_SUFFIX))
     pairs = [Pair(f"{main} against {model}", scores[model], scores[main]) for model in others]
     blocks: list[Block] = [
-        accuracy_table("models", f"Test accuracy {REPORT.main_is},", rows),
-        tests_table("tests_models", "Accuracy from scratch, against each other model's.", pairs),
+        accuracy_table(run, "models", f"{run.metric.tested} {REPORT.main_is},", rows),
+        tests_table(
+            "tests_models", f"{run.metric.title} from scratch, against each other model's.", pairs
+        ),
     ]
     return Section("Baselines and ablations", blocks if pairs else [])
 

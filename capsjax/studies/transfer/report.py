@@ -2,10 +2,9 @@
 
 import pandas as pd
 
-from capsjax.analysis import figures
 from capsjax.analysis.blocks import Block, Section
-from capsjax.analysis.runs import ReportSpec, Run, samples
-from capsjax.analysis.summaries import Pair, grid_table, terminal_table, tests_table
+from capsjax.analysis.runs import ReportSpec, Run
+from capsjax.analysis.summaries import Pair, accuracy_boxes, grid_table, terminal_table, tests_table
 
 METHODS = ("none", "top5", "aligned")
 
@@ -31,11 +30,13 @@ def _main(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _sections(run: Run) -> list[Section]:
     rows, caption = _named(run.results), "By the number of the target's repetitions trained on"
-    panels = {f"{n} repetition(s)": samples(group) for n, group in rows.groupby("repetitions")}
+    panels = {
+        f"{n} repetition(s)": run.metric.samples(group) for n, group in rows.groupby("repetitions")
+    }
     accuracy: list[Block] = [
         _METHODS_EXPLAINED,
-        grid_table("repetitions", caption, rows, "repetitions", "{}", down="Model, transfer"),
-        figures.boxes("repetitions", f"{caption}.", panels, "Test accuracy (%)"),
+        grid_table(run, "repetitions", caption, rows, "repetitions", "{}", down="Model, transfer"),
+        accuracy_boxes(run, "repetitions", f"{caption}.", panels),
     ]
     pairs = [
         Pair(f"{model}, {method}, {title}", scores[f"{model}, none"], scores[f"{model}, {method}"])
@@ -44,7 +45,9 @@ def _sections(run: Run) -> list[Section]:
         for title, scores in panels.items()
         if {f"{model}, none", f"{model}, {method}"} <= scores.keys()
     ]
-    tests = tests_table("tests_transfer", "Accuracy after transfer against from scratch.", pairs)
+    tests = tests_table(
+        "tests_transfer", f"{run.metric.title} after transfer against from scratch.", pairs
+    )
     return [Section("Accuracy", accuracy), Section("Did transfer help?", [tests])]
 
 
