@@ -1,7 +1,6 @@
 """Configs: finding one, its `name=value` arguments, its common sections, and overrides."""
 
 import dataclasses
-import functools
 import inspect
 import math
 import runpy
@@ -175,14 +174,9 @@ def _nearest_shipped(fields: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of the shipped config from which these were most likely made."""
     # A user's dataset is registered only while their config file is in use.
     data = fields["data.name"] if fields["data.name"] in DATASETS else "folder"
-    shipped = _shipped_fields(data, fields["size"] if fields["size"] in _SIZES else "cpu")
+    arguments = f"data={data},size={fields['size'] if fields['size'] in _SIZES else 'cpu'}"
+    shipped = (flat_fields(load_config(f"{name}:{arguments}").to_dict()) for name in _shipped())
     return min(shipped, key=lambda o: sum(o.get(f) != fields.get(f) for f in {*o, *fields}))
-
-
-@functools.cache
-def _shipped_fields(data: str, size: str) -> list[dict[str, Any]]:
-    configs = (load_config(f"{name}:data={data},size={size}") for name in _shipped())
-    return [flat_fields(config.to_dict()) for config in configs]
 
 
 def _override(config: ConfigDict, name: str, text: str) -> None:

@@ -43,9 +43,10 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
 
 
 def _likeness(name: str, other: str) -> float:
-    """Of dotted names, the last word says the most, since it is the section that people forget."""
-    pairs = (name, other), (name.rpartition(".")[2], other.rpartition(".")[2])
-    return sum(difflib.SequenceMatcher(None, *pair).ratio() for pair in pairs)
+    """How alike two dotted names are in their sections, and above all in their last words."""
+    sections, _, words = zip(name.rpartition("."), other.rpartition("."), strict=True)
+    section, word = (difflib.SequenceMatcher(None, a, b).ratio() for a, b in (sections, words))
+    return section + 2 * word
 
 
 def damaged(file: object, cause: object) -> InputError:

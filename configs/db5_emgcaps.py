@@ -18,7 +18,8 @@ _NETWORKS = ("fcn", "cnn_1d", "emgcaps")
 
 def get_config(arguments: str = "") -> ConfigDict:
     config = base_config("emgcaps", **parse_arguments(arguments, data="db5", size="paper"))
-    config.data.update(paper_exercises="ABC", rest=config.data.name.startswith("db"))
+    is_ninapro = config.data.name.removeprefix("db").isdigit()
+    config.data.update(paper_exercises="ABC", rest=is_ninapro)
     config.preprocess = dict(transient_ms=0.0, window_ms=200.0, hop_ms=100.0, rectify=False)
     config.preprocess.band_hz = ()
     config.protocols = ("pooled", "unseen")

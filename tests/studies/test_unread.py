@@ -5,7 +5,8 @@ import pytest
 from ml_collections import ConfigDict
 
 from capsjax import InputError
-from capsjax.config import load_config
+from capsjax.config import _shipped, changed_fields, edited_fields, load_config
+from capsjax.data import DATASETS, Split, dataset_from
 from capsjax.studies import STUDIES, run_study
 from capsjax.studies.core import unread
 from capsjax.studies.core.watching import watched
@@ -101,3 +102,13 @@ def test_an_unknown_field_gets_a_few_near_names():
     ) as refusal:
         load_config("compare", {"sweep.adam_options.learning_rate": "0.1"})
     assert len(str(refusal.value)) < 250
+
+
+def test_a_users_dataset_suits_every_shipped_config(monkeypatch):
+    monkeypatch.setitem(DATASETS, "db_mine", dataset_from(list, [1], Split((1,), (2,))))
+    configs = [load_config(f"{name}:data=db_mine").to_dict() for name in _shipped()]
+    assert not any(config["data"]["rest"] for config in configs)  # which it would refuse
+    assert not any(map(edited_fields, configs[:2]))
+    monkeypatch.delitem(DATASETS, "db_mine")  # as when only its run is at hand
+    older = {name: value for name, value in configs[0].items() if name != "select"}
+    assert changed_fields(older, configs[0] | {"select": "all"}) == ["select"]

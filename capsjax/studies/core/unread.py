@@ -46,8 +46,8 @@ def described(
     for field in idle:
         cause = f"Nothing in this run reads {field}, so"
         if field in swept and field not in begun:
-            raise InputError(f"{cause} its values would all score the same; {use.remedy(field)}.")
-        log.warning("%s it has no effect; %s.", cause, use.remedy(field))
+            raise InputError(f"{cause} its values would all score the same; {use.remedy(field)}")
+        log.warning("%s it has no effect; %s", cause, use.remedy(field))
     for field in (field for field in swept if field not in idle):
         use.warn_of_other_sections(field, swept)
     return experiment
@@ -85,13 +85,14 @@ class _Use:
     def remedy(self, field: str) -> str:
         section, _, name = field.rpartition(".")
         if field.startswith("split.validation_"):
-            return "it serves select and early stopping"
+            return "it serves select and early stopping."
         if name in ("stop_on", "validation_windows") and f"{section}.patience" in self.read:
-            return f"it needs {section}.patience above 0"
+            return f"it needs {section}.patience above 0."
         namesakes = [f for f in sorted(self.read) if f.endswith(f".{name}") and self.acts(f)]
         if meant := difflib.get_close_matches(field, namesakes, cutoff=0):
-            return f"did you mean {' or '.join(meant)}"
-        return f"none of {listing(dict.fromkeys(j.model.name for j in self.jobs))} has a use for it"
+            return f"did you mean {' or '.join(meant)}?"
+        names = listing(dict.fromkeys(job.model.name for job in self.jobs))
+        return f"none of {names} has a use for it."
 
     def warn_of_other_sections(self, field: str, swept: Collection[str]) -> None:
         """Names the networks that a swept training setting misses."""
@@ -121,9 +122,7 @@ def _acts_on(job: Job, field: str) -> bool:
     if section != model.section:
         return False
     match name:
-        case "patience":  # even a model that takes no steps then holds a repetition out
-            return True
-        case "augment":
+        case "patience" | "augment":  # these change the data even of a model that takes no steps
             return True
         case "augmented_copies":
             return bool(model.choices["augment"]) and not isinstance(model.model, SignalNetwork)
