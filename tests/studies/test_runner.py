@@ -56,7 +56,7 @@ def by_gestures(model, subjects):
 def test_a_users_study_sweeps_exports_and_is_reported_without_its_file(study, tmp_path, undrawn):
     config = study(by_gestures, export="true", **{"sweep.seed": "0,1"})
     results = run_study(config, tmp_path)
-    assert list(results)[5:] == ["taught", "seed", "simulated"] and len(results) == 8
+    assert list(results)[5:] == ["taught", "seed", "simulated", "macro_f1"] and len(results) == 8
     assert list(results.balanced_accuracy[results.taught == 1]) == pytest.approx([1 / 3] * 4)
     assert "study=mine" in summarise(config, results) and "taught" in summarise(config, results)
     assert decoder.load(tmp_path / "decoders/seed=1/up_to_3/subject_2").rate == 200

@@ -90,7 +90,7 @@ def test_results_have_a_row_per_model_subject_and_condition(study):
     results = study.results
     assert list(results) == [
         *("model", "subject", "accuracy", "balanced_accuracy", "windows"),
-        *("segmentation", "percent", "role", "simulated"),
+        *("segmentation", "percent", "role", "simulated", "macro_f1"),
     ]
     assert not results.duplicated(["model", "subject", "segmentation", "percent"]).any()
     assert results.groupby(["role", "model", "percent"]).size().to_dict() == {

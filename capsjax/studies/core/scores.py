@@ -114,7 +114,9 @@ def tabulate(
         for kind, table in row.details.items() if row.table == "results" else ():
             records.setdefault(kind, []).extend(keys | found for found in table.to_dict("records"))
     flag = {"simulated": True} if any(row.simulated for row in rows) else {}
-    return {kind: pd.DataFrame(found).assign(**flag) for kind, found in records.items() if found}
+    tables = {kind: pd.DataFrame(found).assign(**flag) for kind, found in records.items() if found}
+    # Last, so that the columns which releases wrote keep their places.
+    return {kind: t[sorted(t, key=lambda name: name == "macro_f1")] for kind, t in tables.items()}
 
 
 def _scores(decisions: np.ndarray, labels: np.ndarray, diverged: bool) -> dict[str, float]:
