@@ -125,7 +125,7 @@ class _Reader:
             self._known[id(registry)] = registry, kind
             self._known |= {id(value): (value, name) for name, value in built_in.items()}
         self._known |= {id(registry): (registry, kind) for kind, (registry, _) in _CHOICES.items()}
-        self._known[id(DATASETS)] = DATASETS, "dataset"
+        self._known[id(DATASETS)] = DATASETS, "73aa77c3a6520c6d"  # as 9049e50's runs stored it
 
     def names_in(self, value: Any) -> set[str]:
         self.digest(value)

@@ -35,6 +35,7 @@ from capsjax.training.optimisers import (
     BUILT_IN_SCHEDULES,
     OPTIMISERS,
     SCHEDULES,
+    warn_of_a_low_peak,
 )
 from capsjax.training.programs import Programs
 from capsjax.training.step import Recipe
@@ -142,6 +143,7 @@ class Cohort:
                 yield Outcome.of(member, self._finish_untrained(ready))
                 continue
             if device_layout is None:
+                warn_of_a_low_peak(self._recipe.schedule, member.steps)
                 device_layout = self._reused(self._choose_layout(ready, count), ready)
                 self._try_a_loop(device_layout, ready, count)
             group.append(ready)

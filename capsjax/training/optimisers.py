@@ -1,8 +1,10 @@
 """Optimisers, and the schedules of their learning rates, by name."""
 
 import functools
+import logging
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
@@ -14,10 +16,13 @@ Optimiser = Callable[..., optax.GradientTransformation]
 Schedule = Callable[..., Array | float]
 
 _WARM_UP = 0.05  # of the steps
+_LOW_PEAK = 0.1
 _FROM_OPTAX = (
     *("adamw", "adam", "sgd", "adabelief", "adadelta", "adafactor", "adagrad", "adamax", "adan"),
     *("amsgrad", "lamb", "lars", "lion", "nadam", "novograd", "radam", "rmsprop", "yogi"),
 )
+
+log = logging.getLogger(__name__)
 
 # Each maps a learning rate to an Optax transformation. To add one: `OPTIMISERS["mine"] = f`.
 OPTIMISERS: dict[str, Optimiser] = {name: getattr(optax, name) for name in _FROM_OPTAX}
@@ -48,6 +53,17 @@ def scheduled(
     """Returns a schedule's multiple of the learning rate at `step`."""
     schedule = look_up("schedule", choice, SCHEDULES) if isinstance(choice, str) else choice
     return schedule(step, **asked_for(schedule, steps=steps, epoch=epoch))
+
+
+def warn_of_a_low_peak(choice: str | Schedule, steps: int) -> None:
+    """Catches a user's schedule that holds a learning rate, where a multiple of one is meant."""
+    if isinstance(choice, str) and SCHEDULES[choice] is BUILT_IN_SCHEDULES.get(choice):
+        return
+    at = jax.vmap(lambda step: scheduled(choice, step, jnp.int32(steps), jnp.int32(0)))
+    if (peak := float(at(jnp.arange(0, steps, -(-steps // 1000))).max())) < _LOW_PEAK:
+        log.warning(
+            "The schedule multiplies the learning rate by %.2g at most; give it a peak of 1.", peak
+        )
 
 
 def at_rate(

@@ -30,6 +30,7 @@ from capsjax.training import (
     step,
 )
 from capsjax.training.episodes import episode_loss
+from capsjax.training.optimisers import warn_of_a_low_peak
 
 SIGNAL = np.random.default_rng(0).normal(size=(200, 6))
 TABLE = Windows.of(SIGNAL, 4 * np.arange(40), np.arange(40) % 2)
@@ -75,6 +76,20 @@ def test_an_optimiser_gets_each_members_real_rate_and_decay_and_a_frozen_layer_s
             weights = weights - np.clip(now * weights, -0.15, 0.15) - now * 0.3 * weights
         np.testing.assert_allclose(params["a"], weights, rtol=1e-5)
         assert params["b"].tolist() == [1, -2]
+
+
+def test_a_schedule_that_holds_a_learning_rate_is_warned_of(caplog):
+    warn_of_a_low_peak(optax.warmup_cosine_decay_schedule(0, 1.0, 10, 100), 100)
+    assert not caplog.text
+    descend(schedule=optax.cosine_decay_schedule(1e-3, 100))
+    assert "by 0.001 at most" in caplog.text
+
+
+def test_whole_movements_are_augmented_without_their_padding():
+    movements = dataclasses.replace(TABLE.thinned(2), lengths=np.array([5, 8], np.int32))
+    changes = encoding.augmenters(["noise"], 1, Member("m", 1, movements, 1))
+    copied = encoding.with_copies(lambda x, lengths: x, 4, movements, changes)
+    assert (copied[2:] != copied[:2]).all(axis=2).sum(axis=1).tolist() == [5, 8]
 
 
 def test_a_finished_optimiser_keeps_its_rate_and_refuses_another():
@@ -260,3 +275,7 @@ def test_an_edit_to_a_datasets_function_is_noticed(monkeypatch):
 
     assert fingerprints(1) == fingerprints(1) != fingerprints(2)
     assert user_code.fingerprints([], {}, dataset="db5") == {}
+
+
+def test_code_that_looks_up_a_dataset_has_the_fingerprint_that_it_had():
+    assert user_code.fingerprints([], {"study": [DATASETS]}) == {"study": "b6a0d7efa6a3d6e1"}
