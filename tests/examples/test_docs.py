@@ -45,3 +45,14 @@ def test_the_examples_run_as_written(page, tmp_path):
         interpreter = [sys.executable] if language == "python" else ["bash", "-e"]
         done = subprocess.run([*interpreter, "-c", code], cwd=tmp_path, capture_output=True)
         assert done.returncode == 0, f"{code}\n{done.stderr.decode()}"
+
+
+def test_a_paper_in_one_file_is_chosen_on_validation_and_reported_by_day(real_recordings, tmp_path):
+    (code,) = (code for _, code in BLOCKS["docs/own_ideas.md"] if code.startswith("# across_days"))
+    assert len(code.splitlines()) < 60
+    (tmp_path / "across_days.py").write_text(code)
+    flags = ["--config=across_days.py", f"--config.data.path={real_recordings / 'unibo'}"]
+    subprocess.run(["capsjax", "train", *flags, "--workdir=run"], cwd=tmp_path, check=True)
+    results, tried = (pd.read_csv(tmp_path / f"run/{t}.csv") for t in ("results", "validation"))
+    assert sorted(results.session) == [1, 1, 2, 2] and (results.balanced_accuracy > 2 / 6).all()
+    assert set(results.focus) == set(tried.focus[tried.chosen]) < set(tried.focus)
