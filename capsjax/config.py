@@ -1,5 +1,6 @@
 """Configs: finding one, its `name=value` arguments, its common sections, and overrides."""
 
+import copy
 import dataclasses
 import inspect
 import math
@@ -22,6 +23,9 @@ __all__ = ["base_config", "load_config", "parse_arguments"]
 
 # These change no result, so they may change between the starts of a run, and are never swept.
 FREE_TO_CHANGE = ("export", "report", "resources.", "data.path", "data.url", "data.cache")
+
+# Fields whose shipped value corrects a fault, each with the value that runs without it had.
+_CORRECTED = {"settings.cnn.padded": (False, True), "train.optimiser": ("adam_l2", "adamw")}
 
 _UNSET = object()
 _SIZES = ("paper", "colab", "cpu")
@@ -148,6 +152,15 @@ def changed_fields(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[
         return field in shipped or field.startswith(_READ_IF_PRESENT)
 
     return [field for field in differing if field in old or is_set(field)]
+
+
+def as_begun(config: ConfigDict, before: Mapping[str, Any]) -> ConfigDict:
+    """Undoes the corrections that a run from `before` them lacks, so that its checkpoints fit."""
+    old, new, kept = flat_fields(before), flat_fields(config.to_dict()), copy.deepcopy(config)
+    for field, (corrected, released) in _CORRECTED.items():
+        if field not in old and new.get(field) == corrected:
+            kept.update_from_flattened_dict({field: released})
+    return kept
 
 
 def edited_fields(config: Mapping[str, Any]) -> list[str]:

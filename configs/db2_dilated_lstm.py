@@ -41,6 +41,7 @@ def get_config(arguments: str = "") -> ConfigDict:
     for family in (config.settings.dilated_lstm, config.settings.lstm):
         del family.layers, family.order  # each variant has its own
     config.settings.cnn.update(filters=(16, 24), kernel=(15, 5), pool=2, dense=())
+    config.settings.cnn.padded = config.size != "paper"  # unpadded, it has the paper's size
     config.settings.mlp.dense = (24,)
     # An epoch is `round_steps` batches: one pass over three of a DB2 subject's repetitions.
     config.train = dict(

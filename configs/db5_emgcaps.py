@@ -46,6 +46,7 @@ def get_config(arguments: str = "") -> ConfigDict:
         batch_size=32,
         learning_rate=1e-3,
         schedule="epochs",
+        optimiser="adam_l2",  # as its code has it; AdamW would make this decay 1e-8 a step
         weight_decay=1e-5,
         round_steps=2000,
         settle_batches=0,

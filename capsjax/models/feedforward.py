@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from capsjax.errors import InputError
 from capsjax.models.base import SignalNetwork
-from capsjax.models.layers import DenseHead, PReluBlock, max_pool
+from capsjax.models.layers import DenseHead, PReluBlock, max_pool, padded_to
 
 
 class MLP(SignalNetwork):
@@ -22,12 +22,18 @@ class MLP(SignalNetwork):
 
 
 class CNN(SignalNetwork):
-    """Convolution blocks over (time, electrode), max-pooled half-way, then dense layers."""
+    """Convolution blocks over (time, electrode), max-pooled half-way, then dense layers.
+
+    Attributes:
+        padded: Whether the blocks keep their input's size. If not, only an input that is smaller
+            than the kernel is padded.
+    """
 
     filters: tuple[int, ...] = (32, 32, 64, 64)
     kernel: tuple[int, ...] = (3, 3)
     pool: int = 3
     dense: tuple[int, ...] = (32,)
+    padded: bool = True
 
     @nn.compact
     def __call__(
@@ -40,6 +46,8 @@ class CNN(SignalNetwork):
         for depth, features in enumerate(self.filters):
             if depth == len(self.filters) // 2:
                 x = max_pool(x, self.pool)
-            x = PReluBlock(features, self.kernel, name=f"block_{depth + 1}")(x, train=train)
+            x, padding = (x, "SAME") if self.padded else (padded_to(x, *self.kernel), "VALID")
+            block = PReluBlock(features, self.kernel, 1, padding, name=f"block_{depth + 1}")
+            x = block(x, train=train)
         logits = DenseHead(self.dense, self.classes, name="head")(x.reshape(len(x), -1))
         return logits, {"maps": x}

@@ -133,17 +133,18 @@ class ClassCapsules(nn.Module):
 
 
 class PReluBlock(nn.Module):
-    """Padded convolution, batch norm, and a PReLU with one slope per feature."""
+    """Convolution, batch norm, and a PReLU with one slope per feature."""
 
     features: int
     kernel: tuple[int, ...]
     dilation: int = 1
+    padding: str = "SAME"
 
     @nn.compact
     def __call__(
         self, x: Float[Array, "batch *space features_in"], *, train: bool
-    ) -> Float[Array, "batch *space features"]:
-        x = Convolution(self.features, self.kernel, 1, self.dilation, "SAME", name="conv")(x)
+    ) -> Float[Array, "batch *out_space features"]:
+        x = Convolution(self.features, self.kernel, 1, self.dilation, self.padding, name="conv")(x)
         x = nn.BatchNorm(momentum=_MOMENTUM, name="norm")(x, use_running_average=not train)
         slope = self.param("slope", nn.initializers.constant(0.25), (self.features,))
         return jnp.where(x > 0, x, jnp.broadcast_to(slope, x.shape) * x)

@@ -24,9 +24,18 @@ _FROM_OPTAX = (
 
 log = logging.getLogger(__name__)
 
+
+def adam_l2(
+    learning_rate: Array | float, weight_decay: float = 0.0
+) -> optax.GradientTransformation:
+    """Adam as PyTorch has it: the decay is added to the gradients, and so is rescaled with them."""
+    return optax.chain(optax.add_decayed_weights(weight_decay), optax.adam(learning_rate))
+
+
 # Each maps a learning rate to an Optax transformation. To add one: `OPTIMISERS["mine"] = f`.
 OPTIMISERS: dict[str, Optimiser] = {name: getattr(optax, name) for name in _FROM_OPTAX}
 OPTIMISERS["momentum"] = functools.partial(optax.sgd, momentum=0.9)
+OPTIMISERS["adam_l2"] = adam_l2
 BUILT_IN_OPTIMISERS = dict(OPTIMISERS)
 
 

@@ -19,6 +19,10 @@ _WHOLE = (
     "There is one decision for each whole movement, made once it has ended. That is easier than"
     " deciding on windows, and cannot control anything in real time."
 )
+_PAPER_WINDOW = (
+    "The paper's text gives windows of 200 ms, but its code cuts 200 samples. So its figures most"
+    " likely belong to windows of 1,000 ms, which --config.preprocess.window_ms=1000 matches."
+)
 _UNSEEN = "Every repetition of the other subjects trains, and every one of these is tested."
 
 # The accuracies that the paper gives for EMGCaps on all of DB5.
@@ -110,6 +114,7 @@ def _table(run: Run, number: str, title: str, rows: pd.DataFrame) -> Table:
     ]
     first, tested = rows.iloc[0], ", ".join(rows.subject.unique())
     notes = [_WHOLE] * (first.span == "movements")
+    notes += [_PAPER_WINDOW] * (first.span == "windows" and bool(paper))
     notes += [f"The test subjects are {tested}. {_UNSEEN}"] * (first.protocol == "unseen")
     return Table(
         f"table_{number}",
