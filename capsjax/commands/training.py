@@ -18,11 +18,12 @@ from capsjax.errors import InputError, Terminated
 from capsjax.studies import plan_study, run_study, summarise, write_report
 from capsjax.training.hardware import hosts, termination
 from capsjax.training.hardware.devices import gpu_share
+from capsjax.training.monitor import DAY, SMALLER_SIZES, format_duration
 
 _PLAN_KEY = """\
 The grouping is groups x (devices x subjects on each). "in 40 GB" is how many subjects would train
 at once on one such GPU, of which JAX takes {share:.0%}, going by XLA's analysis for this
-machine's {platform}."""
+machine's {platform}. "hours here" is from a few real steps on it, and is NaN if none fits."""
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +73,10 @@ def _plan(config: ConfigDict) -> str:
     formats = {"parameters": "{:,}".format}
     table = plan.to_string(index=False, formatters=formats, float_format=_three_figures)
     key = _PLAN_KEY.format(share=gpu_share(), platform=jax.default_backend().upper())
-    return f"{table}\n\n{key}"
+    seconds = 3600 * plan["hours here"].sum(skipna=False)
+    total = f"The steps will take about {format_duration(seconds)} here" if seconds > 0 else ""
+    total += f"; {SMALLER_SIZES}" * int(seconds > DAY)
+    return f"{table}\n\n{key}" + f"\n\n{total}." * bool(total)
 
 
 def _three_figures(value: float) -> str:

@@ -15,13 +15,14 @@ from ml_collections import ConfigDict
 from capsjax import user_code
 from capsjax.analysis.runs import format_settings
 from capsjax.analysis.summaries import terminal_summary
-from capsjax.errors import look_up
+from capsjax.config import as_begun
+from capsjax.errors import InputError, look_up
 from capsjax.studies.core import dry_run, runner, sweep, unread
 from capsjax.studies.core.choice import Choice, validation_config
 from capsjax.studies.core.jobs import Experiment
 from capsjax.studies.core.scores import ResultRow, check_score_by, tabulate
 from capsjax.studies.core.sweep import SweepPoint
-from capsjax.studies.core.workdir import Workdir, open_workdir
+from capsjax.studies.core.workdir import Workdir, open_workdir, read_record
 from capsjax.studies.registry import BUILT_IN, STUDIES, report_spec
 from capsjax.studies.reports import write_report
 from capsjax.training import Resources
@@ -42,12 +43,15 @@ def run_study(config: ConfigDict, workdir: str | os.PathLike[str]) -> pd.DataFra
         The rows of `results.csv`, with accuracies from 0 to 1.
     """
     describe = look_up("study", config.study, STUDIES)
+    with contextlib.suppress(InputError):  # a new folder, or one that is refused below
+        config = as_begun(config, read_record(Path(workdir).expanduser())["config"])
     first_pass = validation_config(config) if config.get("select") else config
     sweep.cells(config)  # a bad sweep is refused before any folder is made
     user_code.forget_stale_programs()
     with open_workdir(Path(workdir), config) as folder:
         warn_of_unused_accelerator()
-        if _is_paper_size_on_cpu(config):  # said before any download, which may itself take hours
+        # This is said before any download, which may itself take hours.
+        if config.size == "paper" and jax.default_backend() == "cpu":
             log.warning(
                 "Paper size is meant for accelerators and JAX sees none, so consider size=cpu; an"
                 " estimate of the time follows once the recordings are read."
@@ -135,13 +139,13 @@ def _tables(
 
 
 def plan_study(config: ConfigDict) -> pd.DataFrame:
-    """Estimates what a study would cost, as `--dry-run` does. It trains and writes nothing.
+    """Estimates a study's cost, as `--dry-run` does. It times a few steps, and keeps nothing.
 
     Args:
         config: From `capsjax.config.load_config`. Its recordings are read.
 
     Returns:
-        A row for each network, with its parameters, arithmetic, memory and grouping.
+        A row for each network, with its parameters, arithmetic, hours, memory and grouping.
     """
     describe, rows = look_up("study", config.study, STUDIES), []
     warn_of_unused_accelerator()
@@ -200,10 +204,6 @@ def _run_settings(config: ConfigDict) -> runner.RunSettings:
         sweep.trials(config),
         Resources(**config.resources),
         config.export,
-        paper_size_on_cpu=_is_paper_size_on_cpu(config),
+        paper_size=config.size == "paper",
         user_study={} if is_built_in else {f"study '{config.study}'": protocol},
     )
-
-
-def _is_paper_size_on_cpu(config: ConfigDict) -> bool:
-    return config.size == "paper" and jax.default_backend() == "cpu"

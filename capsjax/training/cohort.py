@@ -142,6 +142,9 @@ class Cohort:
             if not self._has_parameters(ready):
                 yield Outcome.of(member, self._finish_untrained(ready))
                 continue
+            if member.same_as and (trained := self.checkpoints.load_final(member.same_as)):
+                yield Outcome.of(member, self._groups.tested(ready, trained))
+                continue
             if device_layout is None:
                 warn_of_a_low_peak(self._recipe.schedule, member.steps)
                 device_layout = self._reused(self._choose_layout(ready, count), ready)
@@ -170,6 +173,24 @@ class Cohort:
         flops = cost.step_flops(self._recipe, member.train, member.variables)
         needed = self._member_bytes(member, compiled=True)
         return CostEstimate(flops, needed, plan_devices(count, needed, self._resources))
+
+    def step_seconds(self, member: Member, device_layout: DeviceLayout | None = None) -> float:
+        """Times a few real steps, after compiling them. Nothing is kept.
+
+        Args:
+            member: The member whose copies take the steps.
+            device_layout: How many copies share the devices, as `plan` gives it. By default each
+                device has one, which is fair: `vmap` speeds some models up more than others.
+
+        Returns:
+            The seconds in which a group takes one step.
+        """
+        compiled = (layout for layout in self._groups.paces if layout.width == 1)
+        layout = device_layout or next(compiled, DeviceLayout(1, 1))
+        member = encoding.prepared(self._given_recipe, member)
+        return layout.size * self._retrying(
+            layout, lambda fits: self._groups.step_seconds(fits, member)
+        )
 
     def _prepared(self, members: Iterable[Member]) -> Iterator[tuple[Member, Member | Final]]:
         """Yields each member with its saved result, or else with its copy that is ready to train.

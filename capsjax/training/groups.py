@@ -84,6 +84,14 @@ class GroupTrainer:
             finals.append(final)
         return finals
 
+    def tested(self, member: Member, trained: Final) -> Final:
+        """Gives `member` the weights that another was `trained` to, with its own test scores."""
+        alone = DeviceLayout(1, 1)
+        (scores,) = self._score(alone, [member], alone.place([trained["variables"]]))
+        self.checkpoints.save_final(member.name, final := {**trained, "scores": scores})
+        self.monitor.skip(member.steps)
+        return final
+
     def _start(self, member: Member) -> tuple[State, LearningCurve]:
         fresh = self.programs.first_state(member)
         state, curve = self.checkpoints.load_state(member.name, fresh) or (fresh, LearningCurve())

@@ -41,6 +41,8 @@ class Member:
         validation: Scored after each round for the curve, and with `patience` to stop early.
         test: The windows to score once training is over, if any.
         variables: The Flax variables to start from, such as an outcome's; random by default.
+        same_as: The name of a member that was trained just as this one would be. If the cohort's
+            folder has its weights, they are tested in place of training.
     """
 
     name: str
@@ -52,6 +54,7 @@ class Member:
     validation: Windows | None = None
     test: Windows | None = None
     variables: Variables | None = None
+    same_as: str = ""
 
     @property
     def seeds(self) -> tuple[np.uint32, np.uint32]:

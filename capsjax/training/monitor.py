@@ -12,6 +12,12 @@ from tqdm import tqdm
 
 from capsjax.training.hardware import hosts
 
+DAY = 86_400  # seconds
+SMALLER_SIZES = (
+    "size=colab is narrower and takes about an hour on a GPU, and size=cpu minutes without one"
+    " (as in --config=FILE:size=colab)"
+)
+
 _ESTIMATE_AFTER_SECONDS = 15.0  # of training one model, so that compiling is a small part
 
 log = logging.getLogger(__name__)
@@ -89,8 +95,12 @@ class Monitor:
         seconds, steps = time.monotonic() - began, self._bar.n - before
         if steps and seconds >= _ESTIMATE_AFTER_SECONDS:
             self._is_estimate_due = False
-            left = format_duration(seconds / steps * self._bar.steps_left)
-            log.info("At the present pace (%s), training has about %s left.", self._title, left)
+            left = seconds / steps * self._bar.steps_left
+            log.log(
+                logging.WARNING if left > DAY else logging.INFO,
+                "At the present pace (%s), training has about %s left%s.",
+                *(self._title, format_duration(left), f"; {SMALLER_SIZES}" * (left > DAY)),
+            )
 
     def skip(self, steps: int) -> None:
         """Takes steps that will not run out of the total, so that the time left stays true."""
@@ -103,7 +113,7 @@ class Monitor:
 
 
 def format_duration(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+    for unit, length in (("days", DAY), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:.0f} {unit}"
     return f"{seconds:.0f} seconds"

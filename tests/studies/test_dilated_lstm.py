@@ -4,6 +4,8 @@ import dataclasses
 import shutil
 import types
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,8 @@ from sklearn import decomposition, pipeline, preprocessing, svm
 
 from capsjax import InputError
 from capsjax.config import load_config
-from capsjax.studies import run_study, summarise, write_report
+from capsjax.models import build_model
+from capsjax.studies import load_run, run_study, summarise, write_report
 from capsjax.studies.core.loading import load_subjects
 from capsjax.studies.dilated_lstm import protocol as dilation
 from capsjax.training.checkpoints import Checkpoints
@@ -186,3 +189,32 @@ def test_a_mistaken_reference_is_refused_before_any_training(tmp_path, name, mes
     with pytest.raises(InputError, match=message):
         run_study(small(models="svm", references=name), tmp_path)
     assert not (tmp_path / "checkpoints").exists()
+
+
+def test_the_cnn_has_about_the_papers_140_000_parameters():
+    model = build_model("cnn", 17, **load_config("db2_dilated_lstm").settings.cnn.to_dict())
+    shapes = jax.eval_shape(model.init, jax.random.key(0), jnp.zeros((1, 600, 12)))["params"]
+    assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) == pytest.approx(140_000, rel=0.05)
+
+
+def test_a_run_with_the_padded_cnn_goes_on_with_it(tmp_path):
+    def config():
+        config = small(models="cnn", **{"data.subjects": "1"})
+        config.settings.cnn.update(padded=False, kernel=(3, 3), filters=(2, 2))
+        config.train.steps, config.shorter_windows.ms = 10, ()
+        return config
+
+    released = config()
+    del released.settings.cnn.padded
+    before = run_study(released, tmp_path)
+    shutil.rmtree(tmp_path / "checkpoints")
+    assert run_study(config(), tmp_path).parameters[0] == before.parameters[0]
+    (trained,) = load_run(tmp_path).models.values()
+    assert trained.model.padded
+
+
+def test_an_epoch_is_timed_alone_whatever_the_groups_width(tmp_path, monkeypatch):
+    monkeypatch.setattr(GroupTrainer, "step_seconds", lambda _, layout, member: layout.width / 4)
+    config = small(models="mlp", **{"resources.devices": "1", "resources.subjects_per_device": "2"})
+    config.train.steps, config.shorter_windows.ms = 10, ()
+    assert list(run_study(config, tmp_path).seconds_per_epoch) == [10 / 4] * 2

@@ -1,8 +1,10 @@
 """The runner, through studies of a user's own."""
 
 import dataclasses
+import functools
 import math
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -20,8 +22,10 @@ from capsjax.studies import (
     summarise,
     write_report,
 )
-from capsjax.training import cohort, step
+from capsjax.studies.core import dry_run
+from capsjax.training import Resources, cohort, step
 from capsjax.training.checkpoints import Checkpoints
+from capsjax.training.groups import GroupTrainer
 
 
 @pytest.fixture
@@ -94,6 +98,56 @@ def test_a_later_stage_sees_earlier_accuracies_and_starts_from_their_weights(stu
     good, tuned = map(Checkpoints(tmp_path / "checkpoints").load_final, ("good", "tuned"))
     kernels = (final["variables"]["params"]["head"]["output"]["kernel"] for final in (good, tuned))
     assert (next(kernels) == next(kernels)).all()
+
+
+def test_jobs_that_train_alike_train_once_and_score_as_if_each_had(study, tmp_path, monkeypatch):
+    def stages(model, subjects, names=("first", "beside", "later", "longer")):
+        train, test = subjects[0].train, subjects[0].test
+        tests = {"first": test[:2], "beside": test[2:], "later": test, "longer": test}
+        jobs = [Job(n, model, list(train), tests[n], steps=10 + (n == "longer")) for n in names]
+        return [Stage("One", jobs[:2]), Stage("Two", jobs[2:])]
+
+    trained, train = [], GroupTrainer.train
+    monkeypatch.setattr(
+        GroupTrainer,
+        "train",
+        lambda self, layout, group: (
+            trained.extend(m.name for m in group) or train(self, layout, group)
+        ),
+    )
+    run_study(study(stages, "fcn"), tmp_path / "all")
+    assert trained == ["first", "longer"]
+    run_study(study(functools.partial(stages, names=["later"]), "fcn"), tmp_path / "alone")
+    shared, alone = (
+        Checkpoints(tmp_path / run / "checkpoints").load_final("later") for run in ("all", "alone")
+    )
+    np.testing.assert_allclose(shared["scores"], alone["scores"], atol=1e-5)
+
+
+def test_the_dry_run_costs_tuning_and_repeats_as_they_are(study):
+    def plan(*names):
+        def stages(model, subjects):
+            tuned, train = model.with_recipe(tuned_layers=("norm",)), subjects[0].train
+            models = {"whole": model, "again": model, "tuned": tuned}
+            return [Stage("", [Job(n, models[n], train, subjects[0].test) for n in names])]
+
+        return plan_study(study(stages, "fcn")).iloc[0]
+
+    tuned, every = plan("tuned"), plan("whole", "again", "tuned")
+    assert every["steps in all"] == 20 and every["hours here"] > 0
+    assert tuned["GFLOP a step"] < every["GFLOP a step"]
+    both = 10 * (tuned["GFLOP a step"] + every["GFLOP a step"]) / 1000
+    assert every["TFLOP in all"] == pytest.approx(both)
+
+
+@pytest.mark.parametrize(("peak", "warns"), [(1.0, True), (1e12, False)])
+def test_over_a_day_on_a_gpu_names_a_smaller_size(study, monkeypatch, caplog, peak, warns):
+    config = study(by_gestures, "fcn")
+    work = dry_run.workloads(STUDIES["mine"](config), 1)
+    monkeypatch.setattr(dry_run.jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(dry_run.cost, "peak_flops", lambda: peak)
+    dry_run.warn_of_long_run(work, Resources())
+    assert ("days on this GPU; size=colab" in caplog.text) == warns
 
 
 def test_stages_of_other_sizes_share_one_training_program(study, tmp_path, monkeypatch):

@@ -1,7 +1,8 @@
 """What an experiment will train, whether it can, and what that will cost, from its description."""
 
 import logging
-from collections.abc import Collection, Iterator, Sequence
+import math
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,9 @@ from clu.parameter_overview import count_parameters
 from capsjax.errors import InputError, unknown
 from capsjax.studies.core.jobs import Experiment, Job, Stage
 from capsjax.studies.core.sweep import Trial
-from capsjax.training import Cohort, Resources, cost
-from capsjax.training.hardware.devices import members_in_gpu
-from capsjax.training.monitor import format_duration
+from capsjax.training import Cohort, Recipe, Resources, cost
+from capsjax.training.hardware.devices import free_bytes, members_in_gpu, usable_devices
+from capsjax.training.monitor import DAY, SMALLER_SIZES, format_duration
 
 _MEMORIES_GB = (16, 40, 80)  # of common accelerators
 _RESERVED = ("accuracy", "balanced_accuracy", "windows", "gesture", "decision", "step", "time_ms")
@@ -29,14 +30,27 @@ class Workload(NamedTuple):
     jobs: list[Job]
 
     @property
-    def steps(self) -> int:
-        return sum(job.total_steps for job in self.jobs)
+    def trained(self) -> list[Job]:
+        """The jobs, less those that take their weights from an earlier one."""
+        firsts = {job.training: job for job in reversed(self.jobs)}
+        return [job for job in self.jobs if firsts[job.training] is job]
 
     @property
-    def typical_steps(self) -> float:
-        """The steps in units of the typical job's, as arithmetic grows with the window."""
-        samples = sum(job.total_steps * job.model.windowing.window for job in self.jobs)
-        return samples / self.typical.model.windowing.window
+    def steps(self) -> int:
+        return sum(job.total_steps for job in self.trained)
+
+    def kinds_of_step(self) -> list[tuple[Job, Recipe, float]]:
+        """A job for each set of frozen layers, whose steps cost less. The typical one is first.
+
+        With it are all such steps in units of its own, since arithmetic grows with the window.
+        """
+        kinds: dict[Hashable, tuple[Job, Recipe, float]] = {}
+        for job, steps in [(self.typical, 0), *((job, job.total_steps) for job in self.trained)]:
+            if recipe := job.model.recipe:
+                kind = (recipe.tuned_layers, recipe.layer_rates)
+                first, like, total = kinds.get(kind, (job, recipe, 0.0))
+                kinds[kind] = first, like, total + steps * recipe.window / like.window
+        return list(kinds.values())
 
 
 def planned_jobs(experiment: Experiment) -> list[tuple[Stage, Sequence[Job]]]:
@@ -85,35 +99,56 @@ def check_jobs(jobs: Sequence[Job], earlier: Collection[str]) -> None:
 def cost_rows(
     work: Sequence[Workload], trial: Trial, resources: Resources
 ) -> Iterator[dict[str, Any]]:
-    """Yields the dry run's row for each network. It compiles a step, and trains nothing."""
+    """Yields the dry run's row for each network. It takes a few steps, and keeps nothing."""
     for load in work:
-        if load.parameters and (recipe := load.typical.model.recipe):
-            estimate = Cohort(recipe, resources).plan(load.typical.member(trial), load.fits)
-            layout = estimate.device_layout
-            groups = -(-load.fits // layout.size)
-            yield {
-                "model": load.typical.model.name,
-                "parameters": count_parameters(load.parameters),
-                "GFLOP a step": estimate.flops / 1e9,
-                "steps in all": load.steps,
-                "TFLOP in all": load.typical_steps * estimate.flops / 1e12,
-                "GB a subject": estimate.member_bytes / 1e9,
-                "fits": load.fits,
-                "grouping here": f"{groups} x ({layout.devices} x {layout.width})",
-                **{f"in {gb} GB": members_in_gpu(gb, estimate.member_bytes) for gb in _MEMORIES_GB},
-            }
+        if not (load.parameters and load.typical.model.recipe):
+            continue
+        estimates, flops, seconds = [], 0.0, 0.0
+        for job, recipe, steps in load.kinds_of_step():
+            cohort, member = Cohort(recipe, resources), job.member(trial)
+            estimates.append(estimate := cohort.plan(member, load.fits))
+            flops += steps * estimate.flops
+            if estimate.member_bytes > free_bytes(resources):
+                seconds = math.nan
+            else:
+                layout = estimate.device_layout
+                seconds += steps * cohort.step_seconds(member, layout) / layout.size
+        typical, layout = estimates[0], estimates[0].device_layout
+        groups = -(-load.fits // layout.size)
+        yield {
+            "model": load.typical.model.name,
+            "parameters": count_parameters(load.parameters),
+            "GFLOP a step": typical.flops / 1e9,
+            "steps in all": load.steps,
+            "TFLOP in all": flops / 1e12,
+            "hours here": seconds / 3600,
+            "GB a subject": typical.member_bytes / 1e9,
+            "fits": load.fits,
+            "grouping here": f"{groups} x ({layout.devices} x {layout.width})",
+            **{f"in {gb} GB": members_in_gpu(gb, typical.member_bytes) for gb in _MEMORIES_GB},
+        }
 
 
-def log_workload(load: Workload, with_time: bool) -> None:
-    job, hosts = load.typical, jax.process_count()
+def log_workload(load: Workload) -> None:
     log.info(
         "Training %s (%s parameters) for %s steps in all.",
-        *(job.model.name, f"{count_parameters(load.parameters):,}", f"{load.steps:,}"),
+        *(load.typical.model.name, f"{count_parameters(load.parameters):,}", f"{load.steps:,}"),
     )
-    if with_time and job.model.recipe:
-        flops = load.typical_steps * cost.step_flops(job.model.recipe, job.example(), on_cpu=True)
+
+
+def warn_of_long_run(work: Sequence[Workload], resources: Resources) -> None:
+    """Gives the least time that the arithmetic can take: always on a CPU, or else if over a day."""
+    on_cpu = jax.default_backend() == "cpu"
+    flops = sum(
+        steps * cost.step_flops(recipe, job.example(), on_cpu=on_cpu)
+        for load in work
+        if load.parameters
+        for job, recipe, steps in load.kinds_of_step()
+    )
+    devices = 1 if on_cpu else len(usable_devices(resources))  # a CPU's peak is of all its cores
+    seconds = flops / jax.process_count() / devices / cost.peak_flops()
+    if flops and (on_cpu or seconds > DAY):
         log.warning(
-            "At paper size this will take at least %s on this CPU; add size=cpu to the config's"
-            " arguments (--config=FILE:size=cpu) for a narrower and shorter run.",
-            format_duration(flops / hosts / cost.peak_flops()),
+            "At paper size this will take at least %s on this %s; %s.",
+            *(format_duration(seconds), jax.default_backend().upper(), SMALLER_SIZES),
         )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from capsjax.signal.augmentation import Augmentation
 from capsjax.studies.core.models import ModelSpec, model_spec
 from capsjax.studies.core.scores import ResultRow, score_by_subject
 from capsjax.studies.core.sweep import Trial
-from capsjax.training import Member, Outcome, Windows, cost
+from capsjax.training import Cohort, Member, Outcome, Windows, cost
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.episodes import draw_episodes
 from capsjax.training.step import Variables
@@ -39,6 +39,7 @@ class Trained:
     job: "Job"
     outcome: Outcome
     checkpoints: Checkpoints
+    cohort: Cohort | None = None  # which trained it; a scikit-learn baseline has none
 
     def rows(self) -> list[ResultRow]:
         """The usual rows: one for each person in the test set."""
@@ -48,6 +49,15 @@ class Trained:
         """A row for each round of training, under the first person in the test set."""
         first, rounds = self.job.test[0], self.outcome.curve.rows
         return [ResultRow({"subject": first.subject}, row, {}, first.simulated) for row in rounds]
+
+    def step_seconds(self) -> float:
+        """The time of one training step, with a device to itself whatever group it trained in."""
+
+        def measure() -> dict[str, np.ndarray]:
+            assert self.cohort is not None
+            return {"seconds": np.array([self.cohort.step_seconds(self.outcome.member)])}
+
+        return float(self.cached("pace", measure)["seconds"][0])
 
     def cached(self, kind: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         """Arrays that are computed once for this job, and then read from the run's folder."""
@@ -98,6 +108,18 @@ class Job:
     @property
     def total_steps(self) -> int:
         return self.steps or self.model.steps
+
+    @property
+    def training(self) -> Hashable:
+        """Equal for jobs that train to the same weights, whatever they are then tested on."""
+        sets = (*self.training_sets(), self.unlabelled)
+        objects = (self.mixes, self.channels, self.augmentation)
+        return (
+            *(self.model, self.start, self.subject, self.seed_offset, self.total_steps),
+            *(self.learning_rate_ratio, self.z_score_per_subject, self.episodes),
+            *map(tuple, sets),
+            *map(id, objects),
+        )
 
     def with_validation_curve(self) -> "Job":
         """The same training, whose rows are its learning curve on `test`.

@@ -43,7 +43,7 @@ class RunSettings:
     trials: Sequence[Trial]
     resources: Resources
     export: bool
-    paper_size_on_cpu: bool
+    paper_size: bool
     user_study: Mapping[str, Any]
     due: Callable[[Trial, Job], Job | None] = lambda trial, job: job
 
@@ -71,12 +71,16 @@ def run(experiment: Experiment, settings: RunSettings, workdir: Workdir) -> list
         if load.parameters and load.jobs:
             overview = get_parameter_overview(load.parameters, include_stats=False)
             workdir.write_text(f"parameters_{load.typical.model.name}.txt", overview + "\n")
-            dry_run.log_workload(load, settings.paper_size_on_cpu)
+            dry_run.log_workload(load)
+    if settings.paper_size and not (workdir.path / "results.csv").exists():
+        dry_run.warn_of_long_run(work, settings.resources)
     for name, make in experiment.tables.items():
         is_written = workdir.earlier and (workdir.path / f"{name}.csv").exists()
         if not is_written and (table := make()) is not None:
             workdir.write_table(f"{name}.csv", table)
-    with Monitor(sum(load.steps for load in work), workdir.tensorboard) as monitor:
+    with Monitor(
+        sum(job.total_steps for load in work for job in load.jobs), workdir.tensorboard
+    ) as monitor:
         runner = _Runner(settings, workdir, monitor)
         return [row for stage in experiment.stages for row in runner.run(stage)]
 
@@ -88,19 +92,31 @@ class _Runner:
         self._load_final = functools.lru_cache(2)(self._checkpoints.load_final)
         self._accuracies: dict[Trial, dict[str, float]] = {t: {} for t in settings.trials}
         self._cohorts: dict[Hashable, Cohort] = {}
+        self._finished: dict[tuple[Trial, Hashable], Job] = {}  # by `Job.training`
 
     def run(self, stage: Stage) -> list[ResultRow]:
         rows: dict[Task, list[ResultRow]] = {}
         for trial, earlier in self._accuracies.items():
             dry_run.check_jobs(jobs := stage.jobs_after(earlier), earlier)
             rows |= {task: [] for task in self._settings.tasks(jobs, [trial])}
-        cohorts: dict[tuple[bool, ModelSpec], list[Task]] = {}
-        for trial, job in sorted(rows, key=lambda task: bool(task[1].start)):
-            cohorts.setdefault((bool(job.start), job.model), []).append((trial, job))
+        firsts = {(trial, job.training): job for trial, job in reversed(rows)}
+
+        def turn(task: Task) -> tuple[bool, bool]:
+            """A job waits for one that it starts from, or that trains just as it would."""
+            trial, job = task
+            return bool(job.start), firsts[trial, job.training] is not job
+
+        cohorts: dict[tuple[Hashable, ModelSpec], list[Task]] = {}
+        for task in sorted(rows, key=turn):
+            cohorts.setdefault((turn(task), task[1].model), []).append(task)
         for (_, model), tasks in cohorts.items():
             self._monitor.begin(stage.title)
-            for task, outcome in self._train(self._trainer(model), tasks):
-                rows[task] = self._finish(*task, outcome)
+            trainer = self._trainer(model)
+            for task, outcome in self._train(trainer, tasks):
+                cohort = trainer if isinstance(trainer, Cohort) else None
+                rows[task] = self._finish(
+                    task[0], Trained(task[1], outcome, self._checkpoints, cohort)
+                )
         for name, make in stage.tables.items():
             tables = (make(found).assign(**t.values) for t, found in self._accuracies.items())
             self._workdir.write_table(f"{name}.csv", pd.concat(tables))
@@ -143,9 +159,13 @@ class _Runner:
 
     def _member(self, trial: Trial, job: Job) -> Member:
         start = self._load_final(trial.within(job.start)) if job.start else None
-        return job.member(trial, start and start.get("variables"))
+        member = job.member(trial, start and start.get("variables"))
+        twin = self._finished.get((trial, job.training))
+        return dataclasses.replace(member, same_as=trial.within(twin.name)) if twin else member
 
-    def _finish(self, trial: Trial, job: Job, outcome: Outcome) -> list[ResultRow]:
+    def _finish(self, trial: Trial, trained: Trained) -> list[ResultRow]:
+        job, outcome = trained.job, trained.outcome
+        self._finished.setdefault((trial, job.training), job)
         untested = float("nan") if outcome.diverged else 0.0
         self._accuracies[trial][job.name] = (
             accuracies(outcome)["accuracy"] if job.test else untested
@@ -153,7 +173,7 @@ class _Runner:
         if self._settings.export and job.export:
             folder = self._workdir.path / "decoders" / trial.within(job.export)
             (job.save or export_decoder)(folder, job, outcome)
-        rows = job.score(Trained(job, outcome, self._checkpoints)) if job.score and job.test else ()
+        rows = job.score(trained) if job.score and job.test else ()
         columns = {"model": job.model.name, "subject": None, **job.columns}
         return [
             dataclasses.replace(r, keys={**columns, **r.keys}, swept=trial.values, table=job.table)

@@ -80,7 +80,7 @@ def _score(trained: Trained) -> list[ResultRow]:
             "validation_accuracy": final,
             "epochs": len(curve),
             "epochs_to_95": epochs_to_converge(curve.validation_accuracy.to_numpy(), final),
-            "seconds_per_epoch": recipe.round_steps * curve.step_seconds.dropna().median(),
+            "seconds_per_epoch": recipe.round_steps * trained.step_seconds(),
         }
     layers = outcome.variables.get("params", {})
     recurrent = {name: layer for name, layer in layers.items() if name.startswith("lstm_")}

@@ -87,7 +87,8 @@ def _sections(run: Run) -> list[Section]:
             f"An epoch is {run.fields['train.round_steps']} batches of"
             f" {run.fields['train.batch_size']} windows. A model has converged once it reaches 95%"
             " of its own final accuracy on the held-out training repetition. Times leave out"
-            " compiling and validating, and hold only for the machine that ran them.",
+            " compiling and validating. Each is of one model on a device, whatever group it"
+            " trained in, and holds only for the machine that ran it.",
             _speed_table(run, epochs, seconds),
             figures.boxes("epochs", "Epochs to converge.", {"": epochs}, "Epochs", run.models),
             *_tests("epochs", "Epochs to converge", epochs, True, "+.1f"),

@@ -133,9 +133,8 @@ def _seconds(trained: Trained) -> np.ndarray:
     def measure() -> dict[str, np.ndarray]:
         window = jnp.asarray(outcome.member.train.signal[None, : recipe.window])
         decide = functools.partial(step.score, recipe.model, jax.device_put(outcome.variables))
-        pace = pd.Series([row["step_seconds"] for row in outcome.curve.rows]).dropna().median()
         deciding = cost.median_seconds(lambda: decide(window), runs=20)
-        return {"seconds": np.array([outcome.steps * pace, deciding])}
+        return {"seconds": np.array([outcome.steps * trained.step_seconds(), deciding])}
 
     return trained.cached("times", measure)["seconds"]
 
