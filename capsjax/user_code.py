@@ -152,9 +152,8 @@ class _Reader:
         if isinstance(value, types.ModuleType | types.BuiltinFunctionType | np.ufunc):
             return [value.__name__]
         if isinstance(value, functools.partial):
-            function, keywords = value.func, {}
-            if isinstance(function, type):
-                function, keywords = _ONCE_PARTIAL.get(function, (function, {}))
+            was = _ONCE_PARTIAL.get(value.func) if isinstance(value.func, type) else None
+            function, keywords = was or (value.func, {})
             return function, value.args, keywords | value.keywords
         if isinstance(value, types.MethodType):
             return value.__func__, value.__self__

@@ -230,7 +230,9 @@ class Cohort:
             "scores": None,
         }
         if member.test:
-            (rows,) = encoding.cut(member.test, np.arange(member.test.count), self._recipe.window)
+            (rows,) = encoding.cut(
+                member.test, np.arange(int(member.test.count)), self._recipe.window
+            )
             final["scores"] = np.asarray(step.score(self._recipe.model, member.variables, rows))
         self.checkpoints.save_final(member.name, final)
         self._monitor.skip(member.steps)

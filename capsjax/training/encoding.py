@@ -54,7 +54,8 @@ def require_whole_movements(model: Classifier | Estimator) -> None:
 
 def prepared(recipe: Recipe, member: Member) -> Member:
     """The member with the model's statistics fitted, and any features in place of its windows."""
-    model, window, encode = recipe.model, recipe.window, None
+    model, window = recipe.model, recipe.window
+    encode: Encode
     is_ahead = is_encoded_ahead(model) or member.train.lengths is not None
     copies = augmenters(recipe.augment, recipe.augmented_copies, member)
     if isinstance(model, Discriminant) and not model.encoded:
@@ -68,7 +69,7 @@ def prepared(recipe: Recipe, member: Member) -> Member:
             train = _encoded(encode, window, member.train, copies)
     else:
         return member
-    if not (is_ahead and encode):
+    if not is_ahead:
         return dataclasses.replace(member, variables=variables)
     validation, test = (w and _encoded(encode, window, w) for w in (member.validation, member.test))
     return dataclasses.replace(
@@ -87,7 +88,9 @@ def augmenters(augment: Augment, copies: int, member: Member) -> list[Encode]:
 
         def next_batch(windows: np.ndarray, *lengths: np.ndarray) -> np.ndarray:
             seeds = np.random.SeedSequence([*map(int, member.seeds), copy, next(batches)])
-            key = jax.random.wrap_key_data(seeds.generate_state(2), impl="threefry2x32")
+            key = jax.random.wrap_key_data(
+                jnp.asarray(seeds.generate_state(2)), impl="threefry2x32"
+            )
             changed = np.asarray(change(key, jnp.asarray(windows)))
             if lengths:  # the padding of whole movements stays silent
                 return changed * (np.arange(windows.shape[1]) < lengths[0][:, None])[..., None]

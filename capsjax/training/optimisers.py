@@ -69,7 +69,7 @@ def warn_of_a_low_peak(choice: str | Schedule, steps: int) -> None:
     if isinstance(choice, str) and SCHEDULES[choice] is BUILT_IN_SCHEDULES.get(choice):
         return
     at = jax.vmap(lambda step: scheduled(choice, step, jnp.int32(steps), jnp.int32(0)))
-    if (peak := float(at(jnp.arange(0, steps, -(-steps // 1000))).max())) < _LOW_PEAK:
+    if (peak := float(jnp.max(at(jnp.arange(0, steps, -(-steps // 1000)))))) < _LOW_PEAK:
         log.warning(
             "The schedule multiplies the learning rate by %.2g at most; give it a peak of 1.", peak
         )
