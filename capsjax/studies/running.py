@@ -13,7 +13,7 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from capsjax import user_code
-from capsjax.analysis.runs import format_settings
+from capsjax.analysis.runs import format_settings, shown
 from capsjax.analysis.summaries import terminal_summary
 from capsjax.config import as_begun
 from capsjax.errors import InputError, look_up
@@ -192,7 +192,7 @@ def summarise(config: ConfigDict, results: pd.DataFrame) -> str:
         parts.append(f"{setting}\n" * bool(swept) + terminal_summary(spec, rows, part))
     if chosen:
         counts = results.groupby(["model", *chosen], sort=False).subject.nunique()
-        table = counts.rename("subjects").reset_index().to_string(index=False)
+        table = counts.rename("subjects").reset_index().map(shown).to_string(index=False)
         parts.append(f"Chosen on validation data:\n{table}")
     return "\n\n".join(parts)
 
