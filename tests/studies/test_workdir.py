@@ -63,9 +63,9 @@ def test_a_run_resumes_when_its_config_gains_fields_unless_one_is_set(tmp_path):
     ("added", "resumes"),
     [
         ({"notes": "mine", "train": {"novelty": 3}}, True),
-        ({"train": {"schedule": "cosine"}, "settings": {"lda_cov": {"shrinkage": 0.1}}}, True),
+        ({"train": {"rematerialise": False}, "settings": {"lda_cov": {"shrinkage": 0.1}}}, True),
         ({"settings": {"lda_cov": {"shrinkage": 0.2}}}, False),
-        ({"train": {"schedule": "constant"}}, False),
+        ({"train": {"rematerialise": True}}, False),
         ({"learning_rate_ratios": {"dilated_eff_caps": 3.0}}, False),
     ],
 )
