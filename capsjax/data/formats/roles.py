@@ -47,6 +47,7 @@ _WORD_ROLES = (
     (
         _any_word(
             r"(acc|accel|acceleration|accelerometer|gyr|gyro|gyroscope|mag|magnetometer)[xyz]?"
+            r"|(ac|gy|mg|acl|rot) ?[xyz]"
             r"|[agmq][xyz]|qw|imu|quat|quaternion|orientation|roll|pitch|yaw|euler|inclin|angle"
             r"|trig|triggers?|markers?|events?|sync|ttl|status|battery|rssi|temp|temperature"
             r"|force|torque|glove|subject|participant|session|counter|notes?|comments?|fs|rate"
@@ -115,6 +116,7 @@ def role_of_name(name: str) -> Role | None:
 
 
 def role_of(column: Column) -> Role:
+    """Judges a column of a file or a stream. `unit_of` gives its unit."""
     named = declared_role(column)
     if named not in (None, Role.EMG):
         return named

@@ -36,6 +36,8 @@ def long_file(tmp_path_factory):
     ("said", "role"),
     [
         ({"name": "X-axis"}, Role.OTHER),
+        ({"name": "GyX"}, Role.OTHER),
+        ({"name": "ac_z"}, Role.OTHER),
         ({"name": "Digital Channel 0"}, Role.OTHER),
         ({"name": "Fz1", "unit": "V"}, Role.OTHER),
         ({"name": "Wrist", "unit": "deg"}, Role.OTHER),
