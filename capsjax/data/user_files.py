@@ -17,7 +17,7 @@ from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.labels import UnlabelledError, labelled_spans
 from capsjax.data.formats.signals import ARRAY_SUFFIXES, TEXT_SUFFIXES, Signal, read_signal
 from capsjax.data.formats.table import Reading
-from capsjax.data.formats.timing import Timing, rates_agree
+from capsjax.data.formats.timing import Timing, rate_for_all, rates_agree
 from capsjax.data.patterns import compile_pattern, conditions_in, path_labels
 from capsjax.data.segment import Label, Layout, Segment, parse_label, sort_labels
 from capsjax.errors import InputError, listing
@@ -203,8 +203,10 @@ def _common_rate(path: object, timings: Mapping[SourceFile, Timing]) -> float:
     usual = next(file for file, rate in known.items() if rate == common)
     for file, rate in known.items():
         if not rates_agree(rate, common):
+            shared = rate_for_all(timings.values())
+            remedy = f"give --rate {shared:g} if one device made them, or else " * bool(shared)
             raise InputError(
-                f"{file} was sampled at {rate:g} Hz but {usual} at {common:g} Hz; keep the"
-                " recordings of one rate, or select them with --pattern."
+                f"{file} was sampled at {rate:g} Hz but {usual} at {common:g} Hz; {remedy}keep"
+                " the recordings of one rate, or select them with --pattern."
             )
     return common

@@ -21,6 +21,9 @@ _RATES |= {f"{a}{b}" for a in ("sample", "sampling") for b in ("rate", "freq", "
 _NAMES = {"channels", "channelnames", "channellabels", "chnames", "columns", "names", "labels"}
 _UNITS = {"unit", "units"}
 _ROWS_SHORT = 2  # NinaPro's labels may end a row before the signal
+_FAR_LARGER = 4  # times the values of the likely signal
+_FEW_VALUES = 100
+_MOST_LISTED = 8
 
 FileVariables = Mapping[str, FileVariable]
 
@@ -122,9 +125,68 @@ def _signal_names(file: SourceFile, variables: FileVariables, wanted: str) -> li
                 f"give --variable one of {listing(variables)}",
             )
         variables = {wanted: variables[wanted]} if wanted in variables else inside
+    names = _likely_names(file, variables)
+    if not any("emg" in name_words(name) for name in names):
+        _refuse_a_side_variable(file, variables, names)
+    return names
+
+
+def _refuse_a_side_variable(
+    file: SourceFile, variables: FileVariables, names: Sequence[str]
+) -> None:
+    """Refuses the variables `names`, such as a date, where another array is far larger."""
+    sizes = {name: math.prod(variable.shape) for name, variable in variables.items()}
+    taken = sum(sizes[name] * len(variables[name].dtype.names or "1") for name in names)
+    larger = [
+        name
+        for name, variable in variables.items()
+        if name not in names
+        and variable.dtype.kind not in "SU"
+        # Trials may be an array's third axis, so only a readable array's name is believed.
+        and _role(name) is not Role.OTHER
+        and (_role(name) in (None, Role.EMG) or not _could_be_signal(variable))
+        # What Python objects hold cannot be counted.
+        and (sizes[name] > _FAR_LARGER * taken or (_is_pickled(variable) and taken < _FEW_VALUES))
+    ]
+    if not larger:
+        return
+    largest = max(larger, key=lambda name: sizes[name])
+    if _could_be_signal(variables[largest]):
+        raise unclear(f"{file} holds {_contents(variables)}", "name the EMG with --variable")
+    raise unclear(
+        f"{file} holds {_contents(variables)}, but the largest array, {largest}, cannot be read,"
+        f" since it {_obstacle(variables[largest])}",
+        "save each recording on its own as samples by channels, or name another with --variable",
+    )
+
+
+def _contents(variables: FileVariables) -> str:
+    """Lists the largest variables, with their shapes."""
+    names = sorted(variables, key=lambda name: -math.prod(variables[name].shape))
+    shapes = ("x".join(map(str, variables[name].shape)) or "1" for name in names)
+    listed = [f"{name} ({shape})" for name, shape in zip(names, shapes, strict=True)]
+    more = len(listed) - _MOST_LISTED
+    return listing(listed[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
+
+
+def _is_pickled(variable: FileVariable) -> bool:
+    return variable.dtype.hasobject and not variable.nested
+
+
+def _obstacle(variable: FileVariable) -> str:
+    if variable.nested:
+        return "is made of cells or of several structs"
+    if _is_pickled(variable):
+        return "is made of Python objects, which are never unpickled"
+    if len(variable.shape) > 2:
+        return f"has shape {variable.shape}, with more than two axes"
+    return "is not made of real numbers"
+
+
+def _likely_names(file: SourceFile, variables: FileVariables) -> list[str]:
     usable = [name for name, variable in variables.items() if _could_be_signal(variable)]
     if not usable:
-        raise InputError(f"{file} {_why_no_signal(variables)}.")
+        raise _no_signal(file, variables)
     unclaimed = [name for name in usable if _role(name) in (None, Role.EMG)] or usable
     matrices = [n for n in unclaimed if len(variables[n].shape) == 2 or variables[n].dtype.names]
     if not matrices:
@@ -160,16 +222,13 @@ def _could_be_signal(variable: FileVariable) -> bool:
     return variable.dtype.kind in _NUMBERS and len(variable.shape) in (1, 2)
 
 
-def _why_no_signal(variables: FileVariables) -> str:
-    for variable in variables.values():
-        if variable.dtype.hasobject:
-            return "holds Python objects, which are never unpickled; save an array of numbers"
-        if len(variable.shape) > 2:
-            return (
-                f"holds an array of shape {variable.shape}; save each recording on its own, as"
-                " samples by channels"
-            )
-    return "holds no array of real numbers; save the signal as samples by channels"
+def _no_signal(file: SourceFile, variables: FileVariables) -> InputError:
+    arrays = [name for name, one in variables.items() if one.dtype.hasobject or one.shape[2:]]
+    cause = "holds no array of real numbers"
+    if arrays:
+        largest = max(arrays, key=lambda name: math.prod(variables[name].shape))
+        cause = f"cannot be read, since {largest or 'its array'} {_obstacle(variables[largest])}"
+    return InputError(f"{file} {cause}; save each recording on its own, as samples by channels.")
 
 
 def _load(file: SourceFile, variable: FileVariable) -> np.ndarray:

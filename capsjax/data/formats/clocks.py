@@ -20,6 +20,7 @@ _LIKELY_HZ = (50, 20_000)  # narrower than the step from one unit to the next, s
 _ENOUGH_ROWS = 50_000
 _ENOUGH_STEPS = 7
 _BLOCK = 32  # packets
+_LONGEST_STRAY = 256  # rows
 LONG_GAP = 0.1  # seconds
 _LONGEST_STALL = 5.0  # seconds within which late samples arrive
 
@@ -55,7 +56,9 @@ def read_clock(column: Column, unit: float | None, named: bool) -> Clock | None:
         times, unit = np.array([_seconds(cell) for cell in column.cells]), 1.0
     else:
         times = column.cells.astype(np.float64)
-    known = times[np.isfinite(times)]
+    times = _without_strays(times)
+    rows = np.flatnonzero(np.isfinite(times))
+    known = times[rows]
     step, uncertainty = _step(times[:_ENOUGH_ROWS], 1 / (unit or 1))
     if not step > 0:
         return None
@@ -67,7 +70,7 @@ def read_clock(column: Column, unit: float | None, named: bool) -> Clock | None:
         unit = next((u for u in _UNITS if 0.99 * low <= 1 / (step * u) <= 1.01 * high), None)
         if unit is None:
             return None
-    arrival = np.mean(np.abs(np.diff(known) / step - 1) > 0.2) > 0.05
+    arrival = np.mean(np.abs(np.diff(known) / np.diff(rows) / step - 1) > 0.2) > 0.05
     return Clock(times * unit, _roundest(1 / (step * unit), uncertainty), bool(arrival))
 
 
@@ -95,6 +98,33 @@ def find_losses(seconds: Float64[np.ndarray, "time"], rate: float) -> tuple[int,
     )
     jumps[jumps < max(0.6 / rate, min(4 * jitter, LONG_GAP))] = 0
     return round(jumps.sum() * rate), tuple(rows[1:][jumps >= LONG_GAP].tolist())
+
+
+def _without_strays(times: Float64[np.ndarray, "time"]) -> Float64[np.ndarray, "time"]:
+    """Replaces by NaN the stamps that leap off the clock's course, and soon leap back to it.
+
+    A clock that restarts does not leap back, and one that skips lost samples never steps back.
+    """
+    rows = np.flatnonzero(np.isfinite(times))
+    known, times = times[rows], times.copy()
+    steps = np.diff(known)
+    if np.count_nonzero(steps > 0) < _ENOUGH_STEPS:
+        return times
+    usual = np.median(steps[steps > 0])
+    # A clock that often steps back a little only jitters.
+    jitter = 5 * usual if np.mean(steps < 0) > 0.1 else 0
+    for i in np.flatnonzero(steps < -jitter):
+        # The nearest leap forward of about this size is the other end of the strays.
+        start, fall = max(0, i - _LONGEST_STRAY), -steps[i]
+        near = steps[start : i + _LONGEST_STRAY]
+        leaps = start + np.flatnonzero((near > 0.9 * fall) & (near < 2 * fall + 3 * usual))
+        if leaps.size:
+            nearest = leaps[np.argmin(np.abs(leaps - i - 0.1))]  # the later of two, if tied
+            first, last = sorted((int(i), int(nearest)))
+            times[rows[first + 1 : last + 1]] = np.nan
+    if steps[0] > 10 * usual:
+        times[rows[0]] = np.nan  # left over from before the recording
+    return times
 
 
 def _seconds(stamp: str) -> float:

@@ -1,17 +1,17 @@
 """Chooses a table's electrodes, labels and repetitions, by the options or else by their roles."""
 
+import itertools
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
 from capsjax.data.formats.electrode_names import name_key
-from capsjax.data.formats.roles import Role, name_words
+from capsjax.data.formats.odd_columns import odd_columns
+from capsjax.data.formats.roles import Role, Roles, name_words
 from capsjax.data.formats.table import Column, SampleTable, unclear
 from capsjax.data.segment import Label, parse_label
 from capsjax.errors import InputError, listing
-
-Roles = Mapping[Column, Role]
 
 _RANGE_LIMIT = 2**16  # so that a mistyped range cannot fill the memory
 
@@ -76,18 +76,32 @@ def likely_electrodes(what: object, roles: Roles, channels: int | None) -> list[
             return choice
     if not likely:
         raise unclear(f"No column of {what} looks like EMG", "name the electrodes with --columns")
-    if {"x", "y", "z"} <= {_without_unit(column.name).lower() for column in likely}:
+    if odd := odd_columns(likely, roles):
+        kept = [column for column in likely if not any(column in some for some in odd.values())]
+        if len(kept) == channels:
+            return kept
+        seeming = (f"{_some(columns)} to be {phrase}" for phrase, columns in odd.items())
+        either = f"{as_option(kept)} to leave them out, or {as_option(likely)} to keep them"
         raise unclear(
-            f"{what} has columns x, y and z, which may be a motion sensor's",
-            "say which columns are electrodes with --columns",
+            f"In {what}, {', and '.join(seeming)}",
+            f"give --columns {either}" if kept else "name the electrodes with --columns",
         )
-    odd = [c for c in having(Role.PLAIN) if c.is_text or not np.isnan(c.cells).all()]
-    if odd and not odd[0].fault and (len(sure) > 1 or (sure and odd[0].name)):
-        raise unclear(
-            f"In {what}, {odd[0]} is not named like the electrodes, such as {sure[0].name}",
-            "say which columns are electrodes with --columns",
-        )
-    return sure if len(sure) > 1 and not odd else likely
+    empty = all(not c.is_text and np.isnan(c.cells).all() for c in having(Role.PLAIN))
+    return sure if len(sure) > 1 and empty else likely
+
+
+def as_option(columns: Iterable[Column]) -> str:
+    """Spells the columns' numbers as `--columns` takes them, such as `2-9,12`."""
+    numbers = enumerate((column.position or 0) + 1 for column in columns)
+    runs = ([n for _, n in run] for _, run in itertools.groupby(numbers, lambda p: p[1] - p[0]))
+    return ",".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+
+
+def _some(columns: Sequence[Column]) -> str:
+    if len(columns) == 1:
+        return f"{columns[0]} seems"
+    names = listing(column.name for column in columns[:3]) + ", ..." * (len(columns) > 3)
+    return f"columns {as_option(columns)}{f' ({names})' * bool(columns[0].name)} seem"
 
 
 def only_column(what: object, roles: Roles, role: Role, option: str) -> Column | None:

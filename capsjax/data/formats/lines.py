@@ -4,10 +4,12 @@ A file is parsed whole. A stream's first lines are parsed in the same way, and e
 held to the form that they show.
 """
 
+import contextlib
 import dataclasses
 import functools
+import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +19,12 @@ from capsjax.data.formats.devices import rows
 from capsjax.data.formats.devices.rows import Text
 from capsjax.data.formats.devices.serial_log import SerialDialect, serial_dialect, split_prefix
 from capsjax.data.formats.dialect import Dialect, is_number, sniff
+from capsjax.data.formats.roles import Role, role_of_name
 from capsjax.data.formats.table import Column, SampleTable
 from capsjax.errors import InputError
 
 _SOME_GARBLED = 5  # lines, or a tenth of them in a longer log
+_LONG_TABLE = 1000  # lines, of which one in a hundred may be garbled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +34,7 @@ class RowForm:
     Attributes:
         typical: The cells of some usual rows.
         is_log: Whether a board sent the lines, so that a banner and garbled lines are to be
-            expected. A table that a program saved has neither.
+            expected. Any other table may have only a few garbled lines among many.
     """
 
     dialect: Dialect
@@ -105,7 +109,10 @@ def find_parts(text: Text, form: RowForm, transposed: bool = False) -> Parts:
 def read_rows(text: Text, form: RowForm, transposed: bool = False) -> SampleTable:
     """Reads a whole file, with a warning for the lines that it drops."""
     titles, body, footer, cut = parts = find_parts(text, form, transposed)
-    table, garbled = as_table(text, form, parts, "in column" if transposed else "on line")
+    if transposed or form.is_log or len(body) < _LONG_TABLE:
+        table, garbled = as_table(text, form, parts, "in column" if transposed else "on line")
+    else:
+        table, garbled = _long_table(text, form, parts)
     cuts = [cut] * bool(cut)
     if next(reversed(body)) in garbled:
         cuts.append(garbled.pop())
@@ -153,6 +160,25 @@ def as_table(
     return SampleTable(tuple(columns), rate, (), warnings + doubts, blanks=blanks), garbled
 
 
+def _long_table(text: Text, form: RowForm, parts: Parts) -> tuple[SampleTable, list[int]]:
+    """As `as_table`, but skips a few scattered, garbled lines, since it may be a log after all."""
+    with contextlib.suppress(rows.RaggedError):
+        table, _ = as_table(text, form, parts)
+        if not any(column.fault for column in table.columns):
+            return table, []
+    names = _read_titles(parts.titles, form)[0]
+    # A word among labels or markers is meant, and so is a cell under a name that few rows reach.
+    wordy = (Role.LABEL, Role.REPETITION, Role.OTHER)
+    free = [i for i, name in enumerate(names) if role_of_name(name) in wordy]
+    sound, _ = _sound_rows(text, form, parts, free, len(names))
+    unsound = [number not in sound for number in parts.body]
+    longest = max((len(list(run)) for bad, run in itertools.groupby(unsound) if bad), default=0)
+    if longest > _SOME_GARBLED or sum(unsound) > len(unsound) / 100:
+        return as_table(text, form, parts)  # whose refusal names the first
+    table, _ = as_table(text, form, parts._replace(body={n: parts.body[n] for n in sound}))
+    return table, list(itertools.compress(parts.body, unsound))
+
+
 def _read_titles(
     titles: Sequence[str], form: RowForm
 ) -> tuple[list[str], list[str], float, tuple[str, ...]]:
@@ -170,15 +196,21 @@ def _read_titles(
     return stamp + names, stamp + units, rate, doubts
 
 
-def _sound_rows(text: Text, form: RowForm, parts: Parts) -> tuple[dict[int, str], Dialect]:
-    """A log's rows without its garbled ones, as plain cells between tabs, and their dialect."""
+def _sound_rows(
+    text: Text, form: RowForm, parts: Parts, free: Collection[int] = (), named: int = 0
+) -> tuple[dict[int, str], Dialect]:
+    """A log's rows without its garbled ones, as plain cells between tabs, and their dialect.
+
+    The `free` columns may hold words, and a row may run on to as many cells as are `named`.
+    """
     split = {number: form.dialect.split(line) for number, line in parts.body.items()}
     dialect = form.settled(text.file, split.values()).dialect
-    numeric = header.numeric_columns(form.typical)
+    numeric = [i for i in header.numeric_columns(form.typical) if i not in free]
     sound = {
         number: "\t".join(cells)
         for number, cells in split.items()
-        if not form.misfit(cells) and None not in [dialect.number(cells[i]) for i in numeric]
+        if (form.width < len(cells) <= named or not form.misfit(cells))
+        and None not in [dialect.number(cells[i]) for i in numeric]
     }
     if not sound:
         raise rows.no_samples(text.file)

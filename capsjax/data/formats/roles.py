@@ -2,6 +2,7 @@
 
 import enum
 import re
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Num
@@ -21,6 +22,9 @@ class Role(enum.Enum):
     TEXT = enum.auto()
     OTHER = enum.auto()
     BODY = enum.auto()  # named as another signal of the body, whose amplifier may serve for EMG
+
+
+Roles = Mapping[Column, Role]
 
 
 def _any_word(words: str) -> re.Pattern[str]:
@@ -74,6 +78,7 @@ _VOLTS = {
 _OTHER_UNITS = re.compile(
     r"m?g|k?n|n[ .*·-]?[cm]?m|k?gf?|lbs?f?|[cm]?m|deg(rees?)?|°|rad|dps|(deg|°|rad|[cm]?m)/s.*"
     r"|(deg ?|°)[cf]|[uµμ]t|gauss|k?pa|mmhg|bpm|microsiemens|[uµμ]mho|boolean"
+    r"|cmh2o|m?l/(s|min).*"
 )
 _NUMBERED_EMG = re.compile(r"emg[ _.]?(ch)?\d+( ?[\[(].*)?$", re.IGNORECASE)
 _SHORTEST_STEP = 10

@@ -12,11 +12,11 @@ from jaxtyping import Float32
 from capsjax.data.files import SourceFile
 from capsjax.data.formats import electrode_names
 from capsjax.data.formats.arrays import read_arrays
-from capsjax.data.formats.columns import Roles, find_column, likely_electrodes, named_electrodes
+from capsjax.data.formats.columns import find_column, likely_electrodes, named_electrodes
 from capsjax.data.formats.containers import READERS
 from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.labels import event_labels
-from capsjax.data.formats.roles import Role, role_of, unit_of, volts
+from capsjax.data.formats.roles import Role, Roles, role_of, unit_of, volts
 from capsjax.data.formats.table import Column, Reading, SampleTable, UnclearError, unclear
 from capsjax.data.formats.text import read_text
 from capsjax.data.formats.timing import Timing, find_timing

@@ -116,6 +116,7 @@ class SampleTable:
         notes: What was understood, as clauses such as "commas are decimal marks".
         warnings: What was dropped or is in doubt, as such clauses.
         blanks: Empty last columns: trailing delimiters, unless electrodes are missing.
+        breaks: The rows at which the recording was started again.
     """
 
     columns: tuple[Column, ...]
@@ -124,6 +125,7 @@ class SampleTable:
     warnings: tuple[str, ...] = ()
     events: tuple[Event, ...] = ()
     blanks: int = 0
+    breaks: tuple[int, ...] = ()
 
 
 def is_transposed(

@@ -1,10 +1,13 @@
 """Reading a text file: in a device's layout if it has one, and otherwise as rows or as columns."""
 
 import dataclasses
+import re
+from collections.abc import Sequence
 
 from capsjax.data.files import SourceFile
 from capsjax.data.formats.devices import (
     biometrics,
+    labchart,
     openbci,
     opensignals,
     rows,
@@ -20,7 +23,8 @@ from capsjax.data.formats.table import Reading, SampleTable, is_transposed
 from capsjax.data.limits import MAX_COLUMNS, too_many_channels
 from capsjax.errors import InputError
 
-_LAYOUTS = (openbci, opensignals, biometrics, vicon, trigno_discover, trigno_emgworks)
+_LAYOUTS = (openbci, opensignals, biometrics, labchart, vicon, trigno_discover, trigno_emgworks)
+_JSON_START = re.compile(r'\s*(\{\s*"|\[\s*([\[{"]|[-+.\deE]+\s*,))')
 
 
 def read_text(file: SourceFile, reading: Reading, channels: int | None) -> SampleTable:
@@ -29,6 +33,11 @@ def read_text(file: SourceFile, reading: Reading, channels: int | None) -> Sampl
     lines = {number: line for number, line in enumerate(every, start=1) if line.strip(rows.EMPTY)}
     if not lines:
         raise InputError(f"{file} is empty; fetch it again or remove it.")
+    if _is_json(list(lines.values())):
+        raise InputError(
+            f"{file} is JSON, which is not read; save its samples as CSV, .npy or .mat, with a row"
+            " for each sample and a column for each electrode."
+        )
     text = Text(file, lines, reading.decimal, open_line=len(every))
     for layout in _LAYOUTS:
         if table := layout.read(text):
@@ -51,7 +60,17 @@ def read_text(file: SourceFile, reading: Reading, channels: int | None) -> Sampl
             return dataclasses.replace(table, rate=rate, warnings=table.warnings + doubts)
     elif is_transposed(file, (len(lines), width), reading, channels):
         raise too_many_channels(file, len(lines))
+    if padded := rows.padded_where_columns_end(text, dialect):
+        text, form = padded, find_form(file, padded.sample, reading.decimal)
     return read_rows(text, form)
+
+
+def _is_json(lines: Sequence[str]) -> bool:
+    """Lines such as `{"a": 1, "b": 2}` are a serial log, and one above a table is its title."""
+    last = lines[-1].strip()
+    is_sample = len(lines) > 1 and last.startswith("{") and "[" not in last
+    is_closed = len(lines) == 1 or last.endswith(("]", "}"))
+    return is_closed and not is_sample and bool(_JSON_START.match("".join(lines[:3])))
 
 
 def _read_transposed(file: SourceFile, lines: Lines, dialect: Dialect) -> SampleTable:

@@ -1,16 +1,20 @@
 """A file's sampling rate, from its header or its clock, checked against what the user expects."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Sequence
 
 from capsjax.data.formats.clocks import LONG_GAP, Clock, find_losses, read_clock
-from capsjax.data.formats.columns import Roles
-from capsjax.data.formats.roles import Role, role_of_name, time_unit
+from capsjax.data.formats.columns import as_option
+from capsjax.data.formats.roles import Role, Roles, role_of_name, time_unit
 from capsjax.data.formats.table import Column, SampleTable, unclear
 from capsjax.errors import InputError
 
 _TOLERANCE = 0.05
 _HEADER_TOLERANCE = 0.01  # enough for a rounded 1111.11, but not for 2000 in place of 2048
+_POLLING_TOLERANCE = (
+    0.15  # by which a loop's pace may vary, where another device's would differ more
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Timing:
         source: A clause that says where the rate came from.
         fault: Why the file gives no rate, if it was meant to.
         gaps: The rows that follow a long gap.
+        leeway: The fraction by which --rate may fairly differ from `rate`.
     """
 
     rate: float
@@ -29,10 +34,21 @@ class Timing:
     fault: str = ""
     gaps: tuple[int, ...] = ()
     warnings: tuple[str, ...] = ()
+    leeway: float = 0.0
 
 
 def rates_agree(one: float, other: float, tolerance: float = _TOLERANCE) -> bool:
     return not (one and other) or abs(one - other) <= tolerance * other
+
+
+def rate_for_all(timings: Collection[Timing]) -> float:
+    """Returns the roundest --rate that would serve for all these files, or 0."""
+    rates = [timing.rate for timing in timings if timing.rate]
+    for digits in range(1, 6):
+        rate = float(f"{(min(rates) + max(rates)) / 2:.{digits}g}")
+        if all(rates_agree(timing.rate, rate, timing.leeway) for timing in timings):
+            return rate
+    return 0.0
 
 
 def find_timing(
@@ -72,27 +88,33 @@ def find_timing(
     if not rate:
         faults = (c.fault for c, role in others.items() if role is Role.TIME and c.fault)
         source = "the rate comes from --rate" if given else "the file does not state its rate"
-        return Timing(0.0, source, next(faults, ""))
+        return Timing(0.0, source, next(faults, ""), table.breaks)
     # A clock that disagrees with the header is another sensor's, or counts in another unit.
     usable = clock and (clock.arrival or rates_agree(clock.rate, rate))
-    lost, gaps = find_losses(clock.seconds, rate) if clock and usable else (0, ())
+    lost, gaps = 0, list[int]()
+    for start, stop in itertools.pairwise([0, *table.breaks, len(electrodes[0].cells)]):
+        count, rows = find_losses(clock.seconds[start:stop], rate) if clock and usable else (0, ())
+        lost, gaps = lost + count, [*gaps, *(start + row for row in rows)]
     if lost:
         warnings.append(
             f"about {lost} samples ({lost / (lost + len(electrodes[0].cells)):.1%}) are missing"
             + f", and no window will span the {len(gaps)} gap(s) of over {LONG_GAP:g} s"
             * bool(gaps)
         )
-    return Timing(rate, source, "", gaps, tuple(warnings))
+    leeway = _POLLING_TOLERANCE if clock and clock.arrival and rate == clock.rate else tolerance
+    return Timing(rate, source, "", tuple(sorted([*gaps, *table.breaks])), tuple(warnings), leeway)
 
 
 def _stated_rate(what: object, table: SampleTable, electrodes: Sequence[Column]) -> float:
     first, *others = electrodes
     for column in others:
         if not rates_agree(column.rate, first.rate, 1e-3):
+            top = max(other.rate for other in electrodes)
+            fastest = [other for other in electrodes if rates_agree(other.rate, top, 1e-3)]
             raise unclear(
                 f"In {what}, {first} has {first.rate:g} samples a second but {column} has"
                 f" {column.rate:g}",
-                "pick electrodes of one rate with --columns",
+                f"pick electrodes of one rate, as with --columns {as_option(fastest)}",
             )
     return first.rate or table.rate
 

@@ -30,6 +30,9 @@ class FileVariable:
     dtype: np.dtype
     load: Callable[[], np.ndarray]
     attributes: tuple[Mapping[str, Any], ...] = ()  # in HDF5: its own, then each enclosing group's
+    nested: bool = (
+        False  # MATLAB's cells or array of structs, whose `shape` counts all their values
+    )
 
 
 @contextlib.contextmanager
@@ -104,6 +107,8 @@ def _hdf5(file: SourceFile, root: Any, is_matlab: bool) -> dict[str, FileVariabl
     import h5py
 
     found, attributes = {}, {"": _attributes(root)}
+    cells: list[str] = []
+    referred: list[int] = []
 
     def load(node: Any) -> np.ndarray:
         check_size(file, math.prod(node.chunks or ()) * node.dtype.itemsize)
@@ -112,7 +117,8 @@ def _hdf5(file: SourceFile, root: Any, is_matlab: bool) -> dict[str, FileVariabl
         return np.asarray(node[()]).T if is_matlab else np.asarray(node[()])
 
     def visit(name: str, node: Any) -> None:
-        if name.startswith("#"):
+        if name.startswith("#"):  # where MATLAB keeps what cells refer to
+            referred.append(node.size or 0 if isinstance(node, h5py.Dataset) else 0)
             return
         own = attributes[name] = _attributes(node)
         if "pandas_type" in own:  # its columns are split by type, and their names may be pickled
@@ -122,6 +128,8 @@ def _hdf5(file: SourceFile, root: Any, is_matlab: bool) -> dict[str, FileVariabl
         elsewhere = node.external or node.is_virtual  # these would read other files
         if elsewhere or own.get("MATLAB_empty") or own.get("MATLAB_class") == "char":
             return
+        if is_matlab and h5py.check_ref_dtype(node.dtype):
+            cells.append(name.replace("/", "."))
         is_text = h5py.check_string_dtype(node.dtype)
         if is_text or node.dtype.kind in "fiub" or (node.dtype.names and not node.dtype.hasobject):
             # MATLAB stores its arrays column by column.
@@ -133,6 +141,8 @@ def _hdf5(file: SourceFile, root: Any, is_matlab: bool) -> dict[str, FileVariabl
             found[".".join(parts)] = dataclasses.replace(variable, attributes=scopes)
 
     root.visititems(visit)
+    if cells:  # which are not followed, so they are counted together
+        found[" or ".join(cells[:3])] = _nested(sum(referred))
     return {name: found[name] for name in sorted(found, key=_counting_order)}
 
 
@@ -175,15 +185,30 @@ def _mat(file: SourceFile, content: bytes) -> dict[str, FileVariable]:
     return found
 
 
+def _nested(values: int) -> FileVariable:
+    return FileVariable((values,), np.dtype(object), lambda: np.empty(0), nested=True)
+
+
+def _count(value: Any) -> int:
+    """Counts the values at any depth of cells and structs."""
+    if hasattr(value, "_fieldnames"):  # a struct that SciPy has left as its own type
+        value = {field: getattr(value, field) for field in value._fieldnames}
+    if isinstance(value, dict | list):
+        return sum(map(_count, value.values() if isinstance(value, dict) else value))
+    array = np.asarray(value)
+    is_cells = isinstance(value, np.ndarray) and array.dtype == object
+    return sum(map(_count, array.flat)) if is_cells else array.size
+
+
 def _fields(name: str, value: Any) -> dict[str, FileVariable]:
     if isinstance(value, dict):
         nested = (_fields(f"{name}.{key}", inner) for key, inner in value.items())
         return {key: variable for fields in nested for key, variable in fields.items()}
     if isinstance(value, list):  # an array of structs
-        return {}
+        return {name: _nested(_count(value))}
     array = np.asarray(value)
     if array.dtype == object:
         if not all(isinstance(cell, str) for cell in array.flat):
-            return {}
+            return {name: _nested(_count(array))}
         array = array.astype(str)
     return {name: _variable(array.shape, array.dtype, lambda: array)}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from capsjax.data.formats.columns import Roles
+from capsjax.data.formats.roles import Roles
 from capsjax.data.formats.table import Column, unclear
 
 _LEAST_COLUMNS, _LEAST_ROWS, _ENOUGH_ROWS = 16, 20, 5000

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from capsjax import InputError
-from capsjax.data import Reading
+from capsjax.data import Reading, read_segments
 from capsjax.data.files import SourceFile
 from capsjax.data.formats.signals import read_table
 
@@ -65,6 +65,12 @@ EXG = ("EXG Channel 0", "EXG Channel 1", "EXG", "µV", 1000)
 WORKS = ("S: EMG 1", "S: EMG 2", "EMG")
 SENSORS = ("L (1): EMG 1", "R (2): EMG 1", "EMG", "mV", 1000)
 VICON = ("FCR", "FCU", "Myon EMG - Voltage", "V", 1000)
+LABCHART = (
+    "Interval=\t0.001 s\nExcelDateTime=\t4.5e+04\t03/15/23 12:00:00.5\nTimeFormat=\tStartOfBlock\n"
+    "DateFormat=\nChannelTitle=\tFCR\tECU\nRange=\t5.000 mV\t10.000 V\nUnitName=\t*\tmV\n"
+)
+CHART_ROWS = rows("{t}\t{a}\t{b}").replace("\n0.02\t", "\t#* fist \n0.02\t")
+CHART = ("FCR", "ECU", "", "mV", 1000)
 # The content; the electrodes' two names, kind, unit and rate; the kinds of the other columns.
 LAYOUTS = {
     "openbci 4": (OPENBCI + OLD_ROWS, EXG, "counter auxiliary time"),
@@ -163,6 +169,10 @@ LAYOUTS = {
         SENSORS,
         "acc",
     ),
+    "labchart": (LABCHART + CHART_ROWS, CHART, "time"),
+    "labchart, decimal commas": ((LABCHART + CHART_ROWS).replace(".", ","), CHART, "time"),
+    "labchart, dated": (LABCHART + rows("3/15/2023\t{t}\t{a}\t{b}"), CHART, "time"),
+    "labchart, untimed": (LABCHART + rows("{a}\t{b}"), CHART, ""),
     "biosppy": (
         "# Sampling Rate (Hz):= 1000.00\n# Labels:= FCR\tECU\n# Units:= mV\n# Resolution:= 12\n"
         + rows("{a}\t{b}"),
@@ -284,6 +294,18 @@ def test_a_cut_first_or_last_line_is_dropped_with_a_warning(read, form):
 def test_a_file_with_fewer_samples_than_it_states_gets_a_warning(read, name):
     (warning,) = read("".join(LAYOUTS[name][0].splitlines(keepends=True)[:40])).warnings
     assert "of the 60 samples" in warning
+
+
+def test_labcharts_blocks_keep_their_own_units_and_comments(read, tmp_path):
+    second = LABCHART.replace("5.000 mV", "2.000 V") + CHART_ROWS.replace("#* fist", "#2 open")
+    table = read(LABCHART + CHART_ROWS + second)
+    np.testing.assert_array_equal(values(table), np.vstack([EMG, EMG * [1000, 1]]))
+    segments = read_segments(tmp_path / "a.txt", Reading())
+    assert [(s.gesture, len(s.signal)) for s in segments] == [("fist", 41), ("open", 41)]
+    segments = read_segments(tmp_path, Reading(pattern="{gesture}.txt"))
+    assert [len(segment.signal) for segment in segments] == [ROWS, ROWS]
+    with pytest.raises(InputError, match=r"Block 2 .* another rate"):
+        read(LABCHART + CHART_ROWS + second.replace("0.001 s", "0.002 s"))
 
 
 def test_a_cut_label_is_no_new_gesture(read):

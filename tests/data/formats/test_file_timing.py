@@ -80,6 +80,32 @@ def test_no_segment_spans_a_long_gap(tmp_path, caplog):
     assert "about 100 samples (5.0%) are missing" in caplog.text
 
 
+@pytest.mark.parametrize("size", [1, 2, 10])
+@pytest.mark.parametrize("stray", ["first stamp", "zero", "a second old", "a day early", "run"])
+def test_a_stray_stamp_is_no_gap_and_hides_none(stray, size):
+    times = 1.6e9 + np.delete(packets(500, size), np.s_[2000:2250])
+    at = np.arange(20, len(times), 40)
+    at = np.concatenate([at, at + 1, at + 2]) if stray == "run" else np.append(at, 0)
+    odd = {"zero": 0, "a second old": times[at] - 1, "a day early": times[at] + 86400}
+    times[at] = odd.get(stray, times[0])
+    clock = read_clock(Column(times, 0), None, named=True)
+    assert clock.rate == pytest.approx(500, rel=0.01)
+    lost, gaps = find_losses(clock.seconds, 500)
+    assert lost == pytest.approx(250, abs=size) and gaps == (2000,)
+
+
+def test_files_of_nearly_one_rate_are_given_a_rate_that_reads_them(tmp_path):
+    steps = np.random.default_rng(0).uniform(0.6, 1.4, 2000)
+    write(tmp_path / "fist.csv", np.cumsum(steps) / 485)
+    write(tmp_path / "rest.csv", np.cumsum(steps) / 520)
+    with pytest.raises(InputError, match="give --rate 500 if"):
+        read_segments(tmp_path, Reading(pattern="{gesture}.csv"))
+    assert len(read_segments(tmp_path, Reading(500, "{gesture}.csv"))) == 2
+    write(tmp_path / "rest.csv", np.cumsum(steps) / 1000)
+    with pytest.raises(InputError, match="Hz; keep the recordings of one rate"):
+        read_segments(tmp_path, Reading(pattern="{gesture}.csv"))
+
+
 def test_only_the_users_word_overrules_times_of_arrival(tmp_path):
     file = write(tmp_path / "a.csv", packets(200, 2).reshape(-1, 2)[::2].ravel())
     with pytest.raises(InputError, match=r"arrived at 100 Hz.* --rate 200"):

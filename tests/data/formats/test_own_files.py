@@ -1,4 +1,5 @@
 import io
+import json
 import logging
 import shutil
 import subprocess
@@ -62,6 +63,10 @@ TEXTS = {
     "numbered header": "0,1,2,3\n" + CLEAN,
     "commented header": "# a,b,trigger,c,d\n" + text(EMG[:, :2], NOISE, EMG[:, 2:]),
     "titles": "Subject 3; left arm\nGain,1000\n2024\n\n" + NAMES + CLEAN,
+    "a title in JSON": '{"gains": [1, 2]}\n' + NAMES + CLEAN,
+    "a log of JSON objects": "".join(
+        json.dumps(dict(zip("abcd", row, strict=True))) + "\n" for row in EMG
+    ),
     "padded titles": "Subject,3,,\n,,,\n" + NAMES + CLEAN,
     "units": NAMES + "mV,mV,µV,mV\n" + CLEAN,
     "footer": CLEAN + "End of recording\n",
@@ -123,6 +128,7 @@ ARRAYS = {
     "records.npy": saved(np.save, np.rec.fromarrays([*EMG.T, WORDS], names="a,b,c,d,label")),
     "several.npz": saved(np.savez_compressed, acc=EMG * 2, emg=EMG, meta=np.array([{}])),
     "vectors.npz": saved(np.savez, **dict(zip("abcd", EMG.T, strict=True)), label=GESTURES),
+    "video.npz": saved(np.savez, emg=EMG, frames=np.zeros((400, 8, 8))),
     "v5.mat": saved(scipy.io.savemat, {"data": EMG.T, "who": "Ann"}, do_compression=True),
     "v73.mat": mat73(data=EMG),
 }
@@ -197,7 +203,43 @@ def test_a_doubt_names_the_option_that_settles_it(
     )
 
 
+DATE = np.array([2011, 5, 3, 12, 0, 0])
+SESSION = {"date": DATE, "fs": 200, "data": np.ones((400, 4, 3))}
+CELLS = np.array([EMG, EMG[:9]], object)
 REFUSED = {
+    r"s.data \(400x4x3\), s.date \(6\).* largest array, s.data, cannot be read": (
+        "a.mat",
+        saved(scipy.io.savemat, {"s": SESSION}),
+        {},
+        None,
+    ),
+    "trials, cannot be read, since it is made of cells": (
+        "a.mat",
+        saved(scipy.io.savemat, {"trials": CELLS, "when": DATE}),
+        {},
+        None,
+    ),
+    "runs, cannot be read": (
+        "a.mat",
+        saved(scipy.io.savemat, {"runs": [{"x": EMG}] * 2, "when": DATE}),
+        {},
+        None,
+    ),
+    "x, cannot be read, since it is made of Python": (
+        "a.npz",
+        saved(np.savez, x=CELLS, when=DATE),
+        {},
+        None,
+    ),
+    r"a \(400\), gains \(3x3\); name the EMG": (
+        "a.npz",
+        saved(np.savez, a=NOISE, gains=np.eye(3)),
+        {},
+        None,
+    ),
+    "a.json is JSON": ("a.json", json.dumps({"rate": 200, "emg": EMG.tolist()}), {}, None),
+    "b.json is JSON": ("b.json", json.dumps(EMG.tolist(), indent=1), {}, None),
+    "c.txt is JSON": ("c.txt", '{"t": 1, "emg": [1, 2]}\n' * 30, {}, None),
     "has 4 channels where 8 are expected": ("a.csv", CLEAN, {}, 8),
     "has 4 channels where 5 are expected": ("a.csv", TIMED["seconds"], {}, 5),
     "at 200 Hz, but 1000 Hz is expected": ("a.csv", TIMED["seconds"], {"rate": 1000}, None),
@@ -221,6 +263,30 @@ def test_bad_input_is_refused_with_its_cause(tmp_path, message):
     name, content, options, channels = REFUSED[message]
     with pytest.raises(InputError, match=message):
         read_signal(write(tmp_path / name, content), Reading(**options), channels)
+
+
+def test_cells_of_mat_73_are_not_passed_over(tmp_path):
+    with h5py.File(path := tmp_path / "a.mat", "w") as root:
+        root["#refs#/a"], root["when"] = EMG, DATE
+        root["trials"] = np.array([root["#refs#/a"].ref], h5py.ref_dtype)
+    with pytest.raises(InputError, match="trials, cannot be read"):
+        read_signal(SourceFile(path), Reading())
+
+
+@pytest.mark.parametrize("junk", ["1,2,3,41,2,3,4\n", "1,2\n", "1,2-3,4,5\n", "Reconnected\n"])
+def test_a_long_table_may_have_a_few_garbled_lines(tmp_path, junk):
+    signal = read_signal(write(tmp_path / "a.csv", junk.join([CLEAN] * 3)), Reading())
+    np.testing.assert_array_equal(signal.samples, np.float32([*EMG, *EMG, *EMG]))
+    assert signal.warnings == ("2 garbled line(s) are skipped, the first at line 401",)
+    for content in (CLEAN + 6 * junk + 2 * CLEAN, junk.join([text(EMG[:50])] * 24)):
+        with pytest.raises(InputError, match=r"on line (401|51)\b"):
+            read_signal(write(tmp_path / "a.csv", content), Reading())
+
+
+def test_a_rare_marker_or_note_is_no_garbled_line(tmp_path):
+    marked = text(EMG, np.where(N == 7, "go", "0")).replace("go\n", "go,well\n")
+    content = "a,b,c,d,marker,note\n" + "1,2\n".join([marked] * 3)
+    assert len(read_signal(write(tmp_path / "a.csv", content), Reading()).samples) == 1200
 
 
 @pytest.mark.parametrize(("shape", "message"), [((10**9, 8), "GiB"), ((9000, 2000), "2000 chan")])

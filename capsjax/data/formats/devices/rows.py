@@ -96,6 +96,25 @@ def read_block(
     return columns, warnings
 
 
+def padded_where_columns_end(text: Text, dialect: Dialect) -> Text | None:
+    """Fills out the rows of a table whose last columns end early; None for any other table."""
+    body = list(text.lines.items())[len(text.titles) :]
+    if len(body) < 2 * cuts.FEWEST:
+        return None
+    top = [dialect.split(line) for _, line in body[: cuts.FEWEST]]
+    width, later = len(top[0]), dialect.split(body[int(0.6 * len(body))][1])
+    if len(later) >= width or not all(len(row) == width and is_number(row[-1]) for row in top):
+        return None
+    counts = [len(dialect.split(line)) for _, line in body]
+    if any(above < below for above, below in itertools.pairwise(counts)):
+        return None
+    filled = {
+        number: line + f"{dialect.delimiter}nan" * (width - count)
+        for (number, line), count in zip(body, counts, strict=True)
+    }
+    return text.having({**text.lines, **filled})
+
+
 def spread(cells: Sequence[str], width: int) -> list[str]:
     """Repeats each name of a header's row over the empty cells after it, up to `width` cells."""
     names = [""]
@@ -312,8 +331,12 @@ def _parse_cells(
     return values, words, faults
 
 
-def ragged(file: object, number: int, count: int, usual: int) -> InputError:
-    return InputError(
+class RaggedError(InputError):
+    """An error about a row of the wrong length."""
+
+
+def ragged(file: object, number: int, count: int, usual: int) -> RaggedError:
+    return RaggedError(
         f"{file} has {count} values on line {number} but {usual} on the others, so it is truncated"
         " or damaged; correct or remove that line."
     )
