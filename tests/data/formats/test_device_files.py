@@ -171,6 +171,7 @@ LAYOUTS = {
     ),
     "labchart": (LABCHART + CHART_ROWS, CHART, "time"),
     "labchart, decimal commas": ((LABCHART + CHART_ROWS).replace(".", ","), CHART, "time"),
+    "labchart, as CSV": ((LABCHART + CHART_ROWS).replace("\t", ","), CHART, "time"),
     "labchart, dated": (LABCHART + rows("3/15/2023\t{t}\t{a}\t{b}"), CHART, "time"),
     "labchart, untimed": (LABCHART + rows("{a}\t{b}"), CHART, ""),
     "biosppy": (

@@ -11,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from capsjax.data.formats.devices import rows
+from capsjax.data.formats.dialect import Dialect
 from capsjax.data.formats.electrode_names import unit_scales
 from capsjax.data.formats.header import stated_rate
 from capsjax.data.formats.table import Column, Event, SampleTable
 from capsjax.errors import InputError
 
-_SETTING = re.compile(r"([A-Za-z]+)=")
-_COMMENT = re.compile(r"\s#(?:\*|\d+) ?")  # on all the channels, or on one
+_SETTING = re.compile(r'"?[A-Za-z]+=')
+_TITLES = re.compile(r'"?ChannelTitle="?([\t,;])')  # a spreadsheet may have changed the delimiter
+_COMMENT = re.compile(r'[\s,;]"?#(?:\*|\d+) ?')  # on all the channels, or on one
 
 
 class _Block(NamedTuple):
@@ -28,16 +30,17 @@ class _Block(NamedTuple):
 
 
 def read(text: rows.Text) -> SampleTable | None:
-    if not any(line.startswith("ChannelTitle=\t") for line in text.titles):
+    if not (titles := next(filter(None, map(_TITLES.match, text.titles)), None)):
         return None
+    delimiter = titles[1]
     blocks, settings = [], {}
     for is_header, group in itertools.groupby(text.lines.items(), _is_setting):
         lines = dict(group)
         if is_header:
-            for key, _, cells in (line.partition("=") for line in lines.values()):
-                settings[key] = [cell.strip() for cell in cells.removeprefix("\t").split("\t")]
+            for key, *cells in map(Dialect(delimiter).split, lines.values()):
+                settings[key.removesuffix("=")] = cells or [""]
         elif "ChannelTitle" in settings:
-            blocks.append(_read_block(text.having(lines), settings))
+            blocks.append(_read_block(text.having(lines), settings, delimiter))
     if not blocks:
         raise rows.no_samples(text.file)
     first = blocks[0]
@@ -69,14 +72,15 @@ def _is_setting(numbered: tuple[int, str]) -> bool:
     return bool(_SETTING.match(numbered[1]))
 
 
-def _read_block(text: rows.Text, settings: dict[str, list[str]]) -> _Block:
+def _read_block(text: rows.Text, settings: dict[str, list[str]], delimiter: str) -> _Block:
     lines, comments = dict(text.lines), []
     for row, (number, line) in enumerate(text.lines.items()):
         if "#" in line:
             lines[number], *said = _COMMENT.split(line)
-            comments += [(row, label.strip()) for label in said if label.strip()]
+            labels = (label.strip(rows.EMPTY) for label in said)
+            comments += [(row, label) for label in labels if label]
     body = text.having(lines)
-    dialect = dataclasses.replace(body.dialect(), delimiter="\t")
+    dialect = dataclasses.replace(body.dialect(), delimiter=delimiter)
     names = settings["ChannelTitle"]
     names = names[: rows.filled_width([names])] if any(names) else names
     width = max(len(names), rows.filled_width(rows.typical_rows(text.file, body.sample, dialect)))
