@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -35,17 +36,23 @@ class SourceFile:
         """The content's length in bytes. A member is never inflated past it."""
         return self.member.file_size if self.member else self.path.stat().st_size
 
-    def sibling(self, name: str) -> "SourceFile | None":
-        """Returns the file called `name` in the same folder, or None. A path is not followed."""
+    def sibling(self, name: str, up: int = 0) -> "SourceFile | None":
+        """Returns the file called `name` in the same folder or `up` folders above, or else None.
+
+        A path in `name` is not followed.
+        """
         if any(mark in name for mark in "/\\:"):
             return None
         try:
             if self.member is None:
-                path = self.path.with_name(name)
+                path = self.path.parents[up] / name
                 return SourceFile(path) if path.is_file() else None
-            folder = self.member.filename.removesuffix(self.name)
+            folders = re.findall(r"[^/\\]*[/\\]", self.member.filename)
+            if up > len(folders):
+                return None
+            folder = "".join(folders[: len(folders) - up])
             return SourceFile(self.path, _archive(self.path).getinfo(folder + name))
-        except (OSError, KeyError, ValueError, *_ZIP_ERRORS):
+        except (OSError, LookupError, ValueError, *_ZIP_ERRORS):
             return None
 
     def read(self) -> bytes:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -20,6 +21,11 @@ SIMULATED = "simulated"  # the session of every segment that the simulator made
 def parse_label(text: str) -> Label:
     """Returns digits as a number, so that `07` and `7` are one label, and other text as it is."""
     return int(text) if text.isascii() and text.isdigit() else text
+
+
+def composed(label: Label) -> Label:
+    """Returns a gesture with its accents composed, so that the two ways to store `é` are one."""
+    return unicodedata.normalize("NFC", label) if isinstance(label, str) else label
 
 
 def sort_labels(labels: Iterable[Label]) -> list[Label]:

@@ -4,8 +4,9 @@ import collections
 import dataclasses
 import logging
 import os
+import re
 import statistics
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,23 @@ import numpy as np
 
 from capsjax.data.files import SourceFile, find_files, only_copy
 from capsjax.data.formats.containers import READERS, companions
+from capsjax.data.formats.containers.bids import without_side_files
+from capsjax.data.formats.dialect import decode
 from capsjax.data.formats.electrode_names import Expected
+from capsjax.data.formats.events import EventLabels, quoted
 from capsjax.data.formats.labels import UnlabelledError, labelled_spans
+from capsjax.data.formats.roles import Role
 from capsjax.data.formats.signals import ARRAY_SUFFIXES, TEXT_SUFFIXES, Signal, read_signal
 from capsjax.data.formats.table import Reading
 from capsjax.data.formats.timing import Timing, rate_for_all, rates_agree
-from capsjax.data.patterns import compile_pattern, conditions_in, path_labels
-from capsjax.data.segment import Label, Layout, Segment, parse_label, sort_labels
+from capsjax.data.patterns import compile_pattern, conditions_in, matches, path_labels
+from capsjax.data.segment import Label, Layout, Segment, composed, parse_label, sort_labels
 from capsjax.errors import InputError, listing
 
 _SUFFIXES = (*TEXT_SUFFIXES, *ARRAY_SUFFIXES, *READERS)
 _DOCUMENT_NAMES = ("readme", "license", "licence")
+_NUMBER_CELL = re.compile(r'(?:^|[\s,;|"])[-+]?\.?\d')
+_FEWEST_ROWS = 10
 _MOST_WARNINGS = 5
 
 LabelledFile = tuple[SourceFile, Mapping[str, Label]]  # with the fields that its path gives
@@ -39,9 +46,9 @@ def signal_files(path: Path) -> list[SourceFile]:
     files = find_files(path, option="the command")
     if len(files) == 1 and files[0].member is None and path.expanduser().is_file():
         return files
-    names = {file: file.name.lower() for file in files}
-    found = without_companions([f for f, name in names.items() if name.endswith(_SUFFIXES)])
-    if not (found := [file for file in found if not names[file].startswith(_DOCUMENT_NAMES)]):
+    found = only_recordings([file for file in files if file.name.lower().endswith(_SUFFIXES)])
+    # Beside recordings of another format, a WAV is more likely a prompt or a microphone's.
+    if not (found := [file for file in found if not file.name.lower().endswith(".wav")] or found):
         raise InputError(f"{path} holds no recordings; their names end in {listing(_SUFFIXES)}.")
     return found
 
@@ -88,12 +95,16 @@ def segments_of(
     timings: dict[SourceFile, Timing] = {}
     notes: dict[str, None] = {}
     warnings: list[str] = []
+    event_names: set[Label] = set()
     counts: collections.Counter[tuple[Label, ...]] = collections.Counter()
     for file, path_fields in files:
         signal = read_signal(file, reading, expected, labelled="gesture" not in path_fields)
         timings[file] = signal.timing
         notes |= dict.fromkeys(signal.notes)
         warnings += [f"In {file}, {warning}." for warning in signal.warnings]
+        if "gesture" not in path_fields and (events := _events(signal)):
+            event_names |= events.labels
+            warnings += [f"In {file}, {warning}." for warning in events.warnings]
         names, units = expected.names or signal.names, expected.units or signal.units
         expected = dataclasses.replace(expected, names=names, units=units)
         layout = Layout.ring(signal.samples.shape[1])
@@ -112,7 +123,12 @@ def segments_of(
             for stretch in signal.stretches(rows):
                 samples = np.ascontiguousarray(signal.samples[stretch])
                 segments.append(Segment(samples, 0.0, *labels, layout, conditions))
-    segments = _not_excluded(path, segments, reading.exclude)
+    segments = _not_excluded(path, segments, reading.exclude, event_names)
+    if lone := quoted(_lone_events(segments, event_names)):
+        warnings.append(
+            f"In {path}, the events {lone} come only once, but are taken for gestures; leave out"
+            " any that is a note with --exclude."
+        )
     _check_spelling(path, (s.gesture for s in segments if s.gesture is not None))
     rate = float(reading.rate or expected.rate or _common_rate(path, timings))
     for warning in warnings[:_MOST_WARNINGS]:
@@ -135,20 +151,41 @@ def _spans(
         return [(slice(None), path_fields["gesture"], None)]
     try:
         spans = list(labelled_spans(file, signal.others))
-    except UnlabelledError:
-        if need_labels:
-            raise
-        return [(slice(None), None, None)]
+    except UnlabelledError as error:
+        if not need_labels:
+            return [(slice(None), None, None)]
+        if advice := [warning for warning in signal.warnings if "--label-column" in warning]:
+            raise UnlabelledError(f"In {file}, {advice[0]}.") from error
+        raise
     if not spans and need_labels:
+        if (events := _events(signal)) and events.warnings:
+            raise UnlabelledError(f"In {file}, {events.warnings[0]}.")
         raise UnlabelledError(f"The labels of {file} are all empty; check --label-column.")
     return list(spans) or [(slice(None), None, None)]
 
 
-def _not_excluded(path: object, segments: list[Segment], exclude: Sequence[Label]) -> list[Segment]:
-    excluded = {parse_label(str(gesture)) for gesture in exclude}
+def _events(signal: Signal) -> EventLabels | None:
+    labels = (column for column, role in signal.others.items() if role is Role.LABEL)
+    return next((column for column in labels if isinstance(column, EventLabels)), None)
+
+
+def _lone_events(segments: Sequence[Segment], event_names: Set[Label]) -> list[Label]:
+    """Returns the events that come once where most gestures are repeated, as a note would."""
+    repetitions = {
+        (s.gesture, s.subject, s.session, s.repetition, *s.conditions.values()) for s in segments
+    }
+    counts = collections.Counter(gesture for gesture, *_ in repetitions)
+    lone = sort_labels(label for label in event_names if counts[label] == 1)
+    return lone if 2 * len(lone) <= len(counts) else []
+
+
+def _not_excluded(
+    path: object, segments: list[Segment], exclude: Sequence[Label], event_names: Set[Label]
+) -> list[Segment]:
+    excluded = {composed(parse_label(str(gesture))) for gesture in exclude}
     present = {segment.gesture for segment in segments}
     held = listing(sort_labels(gesture for gesture in present if gesture is not None)) or "none"
-    if absent := excluded - present:
+    if absent := excluded - present - event_names:
         log.warning("%s has no gesture %s to exclude; it has %s.", path, listing(absent), held)
     if present <= excluded:
         raise InputError(f"--exclude leaves none of the gestures of {path}, which are {held}.")
@@ -162,9 +199,7 @@ def labelled_files(path: Path, pattern: str) -> Iterator[LabelledFile]:
         return
     expression, files = compile_pattern(pattern), find_files(path, option="the command")
     groups = collections.defaultdict(list)
-    for file in without_companions(
-        [file for file in files if path_labels(expression, file) is not None]
-    ):
+    for file in only_recordings([file for file in files if matches(expression, file)]):
         groups[tuple(sorted((path_labels(expression, file) or {}).items()))].append(file)
     if not groups:
         example = f" (one of its files is {files[0]})" if files else ""
@@ -176,9 +211,26 @@ def labelled_files(path: Path, pattern: str) -> Iterator[LabelledFile]:
             yield file, path_fields
 
 
-def without_companions(files: Sequence[SourceFile]) -> list[SourceFile]:
+def only_recordings(files: Sequence[SourceFile]) -> list[SourceFile]:
+    """Leaves out documents, and the files that only go with a recording."""
+    files = without_side_files(files)
     parts = {str(part) for file in files for part in companions(file)}
-    return [file for file in files if str(file) not in parts]
+    return [file for file in files if str(file) not in parts and not _is_document(file)]
+
+
+def _is_document(file: SourceFile) -> bool:
+    """Whether a file is a README or a licence, and not the samples of a gesture of that name."""
+    if not (name := file.name.lower()).startswith(_DOCUMENT_NAMES):
+        return False
+    if name.endswith((*ARRAY_SUFFIXES, *READERS)):
+        return name.endswith(".xlsx") and name.removesuffix(".xlsx") in _DOCUMENT_NAMES
+    try:
+        lines = [line for line in decode(file).split("\n") if line.strip()]
+    except InputError:
+        return True
+    return sum(bool(_NUMBER_CELL.search(line)) for line in lines) < max(
+        _FEWEST_ROWS, 0.8 * len(lines)
+    )
 
 
 def _check_spelling(path: object, gestures: Iterable[Label]) -> None:

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from capsjax.data import Layout, Segment
 from capsjax.data.limits import MAX_CHANNELS
-from capsjax.data.segment import Label
+from capsjax.data.segment import Label, composed
 from capsjax.decoder import fitting, storage
 from capsjax.decoder.adaptation import labelled, unlabelled
 from capsjax.decoder.adaptation.unlabelled import Adaptation
@@ -129,11 +129,12 @@ class Decoder:
         Returns:
             The tuned decoder.
         """
-        by_name = {name: label for label, name in self.gestures.items()}
+        by_name = {composed(name): label for label, name in self.gestures.items()}
+        by_name |= {composed(label): label for label in self.gestures}
         segments = [
             s
             if s.gesture in self.gestures
-            else dataclasses.replace(s, gesture=by_name.get(str(s.gesture), s.gesture))
+            else dataclasses.replace(s, gesture=by_name.get(composed(str(s.gesture)), s.gesture))
             for s in _segments(signals, gestures, None, self.rate, self._state.layout)
         ]
         segments = [dataclasses.replace(s, signal=self._filtered(s.signal)) for s in segments]
@@ -259,8 +260,9 @@ def _segments(
     layout = layout or Layout.ring(as_signal(signals[0]).shape[1])
     _check_layout(layout)
     counts: collections.Counter[Label] = collections.Counter()
-    segments = []
-    for index, (samples, gesture) in enumerate(zip(signals, map(_label, gestures), strict=True)):
+    segments, spellings = [], dict[Label, Label]()
+    for index, (samples, given) in enumerate(zip(signals, map(_label, gestures), strict=True)):
+        gesture = spellings.setdefault(composed(given), given)
         counts[gesture] += 1
         repetition = counts[gesture] if repetitions is None else _label(repetitions[index])
         signal = as_signal(samples, layout.channels)

@@ -1,17 +1,18 @@
 """Cross-validation folds over one person's repetitions, each of which holds every gesture."""
 
 import collections
+import re
 import statistics
 from collections.abc import Sequence
 
 import numpy as np
 
-from capsjax.data.segment import Label, Segment, parse_label, sort_labels
+from capsjax.data.segment import Label, Segment, sort_labels
 from capsjax.data.splits import by_repetition
 from capsjax.errors import listing
 
 _MOST_FOLDS = 5
-_MOST_LISTED = 3  # repetitions in a fold's name
+_LONGEST_NAME = 24  # characters in the list of the first fold's repetitions
 
 Repetition = list[Segment]  # of one gesture; usually one segment
 
@@ -42,7 +43,9 @@ def repetitions_by_gesture(segments: Sequence[Segment]) -> dict[Label, list[Repe
     median gesture, but segments enough, each of its segments counts as a repetition.
     """
     by_gesture = {
-        gesture: by_repetition([segment for segment in segments if segment.gesture == gesture])
+        gesture: sorted(
+            by_repetition([s for s in segments if s.gesture == gesture]), key=_by_number
+        )
         for gesture in sort_labels(segment.gesture for segment in segments)
     }
     if len(set(map(_names, by_gesture.values()))) == 1:
@@ -50,7 +53,6 @@ def repetitions_by_gesture(segments: Sequence[Segment]) -> dict[Label, list[Repe
     counts = [len(found) for found in by_gesture.values() if sum(map(len, found)) > 1]
     usual_count = statistics.median_high(counts or [1])
     for gesture, repetitions in by_gesture.items():
-        repetitions.sort(key=_numeric_order)
         if len(repetitions) < usual_count <= sum(map(len, repetitions)):
             by_gesture[gesture] = [[s] for repetition in repetitions for s in repetition]
     return by_gesture
@@ -67,7 +69,7 @@ def _fold_names(gestures: Sequence[Sequence[Repetition]], count: int) -> list[st
         numberings, key=lambda names: (len(set(names)) < len(names), -numberings[names], len(names))
     )
     blocks = [commonest[block] for block in _blocks(len(commonest), count)]
-    if len(numberings) == 1 or len(blocks[0]) <= _MOST_LISTED:
+    if len(blocks[0]) <= 2 or len(listing(blocks[0])) <= _LONGEST_NAME:
         return [listing(block) for block in blocks]
     return [f"{block[0]} to {block[-1]}" for block in blocks]
 
@@ -76,7 +78,7 @@ def _names(repetitions: Sequence[Repetition]) -> tuple[str, ...]:
     return tuple(f"{s.session}/{s.repetition}".removeprefix("/") for s, *_ in repetitions)
 
 
-def _numeric_order(repetition: Repetition) -> list[tuple[bool, Label]]:
-    """A sort key that puts `monday/10` after `monday/9`."""
-    labels = map(parse_label, _names([repetition])[0].split("/"))
-    return [(isinstance(label, str), label) for label in labels]
+def _by_number(repetition: Repetition) -> list[list[Label]]:
+    """A sort key that puts `monday/10` after `monday/9`, and `day10` after `day9`."""
+    names = (re.split(r"(\d+)", name) for name in _names([repetition])[0].split("/"))
+    return [[int(part) if i % 2 else part for i, part in enumerate(name)] for name in names]

@@ -17,6 +17,7 @@ from capsjax import decoder
 from capsjax.cli import main
 from capsjax.config import load_config
 from capsjax.data import DATASETS, Reading, Selection, open_recordings, read_segments
+from capsjax.data.datasets.folder import Folder
 from capsjax.models import MODELS
 from capsjax.studies import load_run, run_study, summarise, write_report
 from capsjax.training.checkpoints import Checkpoints
@@ -187,14 +188,22 @@ def test_a_folder_from_record_is_read_and_goes_on(release, tmp_path):
     assert all(path.read_bytes() == was for path, was in before.items())
 
 
-def test_the_prepared_store_is_read_and_no_file_is_parsed_again(release, monkeypatch):
-    def parse(self, file):
-        yield pytest.fail(f"{file} was parsed again")
+@pytest.mark.parametrize("is_public", [True, False])
+def test_the_prepared_store_is_read_unless_the_files_are_a_users_own(
+    release, monkeypatch, is_public
+):
+    """A release may have misread a user's files, so those are parsed again."""
+    parsed, parse = [], Folder.parse_subject
 
-    monkeypatch.setattr(type(DATASETS["folder"]), "parse", parse)
+    def parse_subject(self, files):
+        parsed.extend(files)
+        yield from parse(self, files)
+
+    monkeypatch.setattr(Folder, "parse_subject", parse_subject)
+    monkeypatch.setitem(DATASETS, "folder", Folder(url="never fetched" * is_public))
     selection = Selection("folder", "recordings", pattern=record.PATTERN, rate=200, cache="cache")
     segments = open_recordings(selection).read(1)
-    assert len(segments) == 9
+    assert (len(segments), len(parsed)) == (9, 0 if is_public else 9)
     for segment in segments:
         file = Path("recordings", record.PATTERN.format(**vars(segment)))
         np.testing.assert_array_equal(segment.signal, np.loadtxt(file, delimiter=","))

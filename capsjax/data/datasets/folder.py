@@ -13,14 +13,17 @@ from capsjax.data.files import SourceFile
 from capsjax.data.formats.containers import companions
 from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.table import Reading
-from capsjax.data.patterns import FIELDS, compile_pattern, conditions_in, path_labels
+from capsjax.data.patterns import FIELDS, compile_pattern, conditions_in, matches, path_labels
 from capsjax.data.segment import Label, Segment
 from capsjax.data.selection import Recordings, Selection
 from capsjax.data.splits import Split
-from capsjax.data.user_files import LabelledFile, labelled_files, segments_of, without_companions
+from capsjax.data.user_files import LabelledFile, labelled_files, only_recordings, segments_of
 from capsjax.errors import InputError
 
 FILE_OPTIONS = [f.name for f in dataclasses.fields(Reading) if f.name not in ("pattern", "rate")]
+# Part of the prepared store's key for users' own folders. Raise it whenever a file that was read
+# before is read differently. The public datasets' plain tables need no judgement, so they omit it.
+READING_VERSION = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,19 +58,18 @@ class Folder(FileDataset):
 
     def index(self, files: Sequence[SourceFile], root: Path, selection: Selection) -> FileIndex:
         expression = compile_pattern(self.pattern)
-        if not {"gesture", "repetition"} <= expression.groupindex.keys():
+        if not {"gesture", "repetition"} <= expression.fields:
             return FileIndex(self._in_reading_order(root), {}, str(root))
-        matches = [file for file in files if path_labels(expression, file)]
-        matches = without_companions(matches)
-        matches = [f for f in matches if self.part and f"/{self.part}/" in str(f)] or matches
-        if not matches:
+        found = only_recordings([file for file in files if matches(expression, file)])
+        found = [f for f in found if self.part and f"/{self.part}/" in str(f)] or found
+        if not found:
             example = f" (one of its files is {files[0]})" if files else ""
             raise InputError(
                 f"No file in {root} matches '{self.pattern}'{example}; check --config.data.path"
                 " and --config.data.pattern."
             )
         # In the order of the labels, so that zipped and loose files train alike.
-        subject_files = by_subject(matches, self._labels, order=repr)
+        subject_files = by_subject(found, self._labels, order=repr)
         gestures: dict[Label, str] = dict(enumerate(self.gestures, self.first_gesture))
         return FileIndex(subject_files, gestures, str(root))
 
@@ -77,6 +79,7 @@ class Folder(FileDataset):
             key += file.name  # which decides the order in which repetitions are counted
         # Nothing is added for the defaults, so that what earlier versions prepared is still found.
         key += repr(self.options) * (self.options != Reading())
+        key += f" reading {READING_VERSION}" * (not self.url)
         return key + "".join(f" {part.checksum()}" for part in companions(file))
 
     def parse(self, file: SourceFile) -> Iterator[Segment]:

@@ -24,6 +24,7 @@ _SITE = "https://ninapro.hevs.ch/files"
 _FILE_NAME = re.compile(r"S(\d+)_E(\d+)_A1\.mat", re.IGNORECASE)
 _LABELS = ("restimulus", "rerepetition", "stimulus", "repetition", SIMULATED)
 _MOVEMENTS = {"A": 12, "B": 17, "C": 23, "D": 9}
+_OLD_FORCE_LABELS = {1, 2, 4, 6, 8, 9, 16, 32, 40}  # of exercise D, in an old release of DB2
 _RING_AND_FOUR = Layout(12, (tuple(range(8)),))
 _TWO_RINGS = Layout(16, (tuple(range(8)), tuple(range(8, 16))))
 
@@ -164,6 +165,12 @@ class NinaPro(FileDataset):
         gestures, found = self._gestures(exercise), np.unique(labels[labels != 0])
         if not len(found):
             raise InputError(f"{file} is labelled as rest throughout; fetch it again.")
+        if self.exercises[exercise - 1] == "D" and set(found.tolist()) <= _OLD_FORCE_LABELS:
+            raise InputError(
+                f"{file} has the labels {listing(found)} of an old release of {self.title}, where"
+                f" today's has {gestures[0]} to {gestures[-1]}; download it again, or leave"
+                f" exercise {exercise} out of --config.data.exercises."
+            )
         restarts = found[0] < gestures[0] if self.labels_restart is None else self.labels_restart
         shift = gestures[0] - 1 if restarts else 0
         if found[0] + shift < gestures[0] or found[-1] + shift > gestures[-1]:

@@ -38,7 +38,8 @@ class Dialect:
     def split(self, line: str) -> list[str]:
         if not self.quoting and '"' in line:
             cells = line.split(self.delimiter.strip(" ") or None)
-            return [cell.strip().strip(' "') for cell in cells]
+            marks = ' "' if line.lstrip().startswith('"') else " "  # a label may end in a quote
+            return [cell.strip().strip(marks) for cell in cells]
         if self.delimiter == " " and '"' not in line:
             return line.split() or [""]
         cells = line.split(self.delimiter)

@@ -2,49 +2,36 @@
 
 import itertools
 import math
-import re
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from capsjax.data.files import SourceFile
 from capsjax.data.formats.columns import Roles, only_column
+from capsjax.data.formats.events import EventLabels
 from capsjax.data.formats.roles import Role
-from capsjax.data.formats.table import Column, Event
-from capsjax.data.segment import Label, parse_label
+from capsjax.data.formats.table import Column
+from capsjax.data.segment import Label, composed, parse_label
 from capsjax.errors import InputError
 
 _SHORTEST_MEAN_SPAN = 3
-_ENDING = re.compile(r"(^|[\W_])(end|stop|off|offset)$|^(end|stop)[\W_]", re.IGNORECASE)
-_STARTING = re.compile(r"[\W_]+(start|begin|on|onset)$|^(start|begin)[\W_]+", re.IGNORECASE)
 
 
 class UnlabelledError(InputError):
     """An error about a file that names no gesture, which only some uses need."""
 
 
-def event_labels(events: Sequence[Event], rows: int, rate: float) -> Column:
-    """Returns a column with each row's latest event. One like `stop` or `fist_end` ends a label."""
-    cells = np.full(rows, "", object)
-    events = sorted(events, key=lambda event: event.start)
-    paired = any(_ENDING.search(event.label) for event in events)
-    for event, until in zip(events, [*(e.start for e in events[1:]), math.inf], strict=True):
-        if not _ENDING.search(event.label):
-            end = event.start + event.duration if event.duration > 0 else until
-            start, stop = (round(min(max(at * rate, 0), rows)) for at in (event.start, end))
-            cells[start:stop] = (_STARTING.sub("", event.label) if paired else event.label).strip()
-    return Column(cells, None, "events")
-
-
 def labelled_spans(file: SourceFile, others: Roles) -> Iterator[tuple[slice, Label, Label | None]]:
     """Yields the rows, the gesture and the repetition of each span in which no label changes.
 
-    Rows without a label are left out. The repetition is None if the file has no such column.
+    Each event starts a span. Rows without a label are left out. The repetition is None if the file
+    has no such column.
     """
     labels = _label_column(file, others)
     repetitions = only_column(file, others, Role.REPETITION, "--repetition-column")
     changes = _changes(file, labels, "--label-column")
+    if isinstance(labels, EventLabels):
+        changes[[row - 1 for row in labels.starts if 0 < row <= len(changes)]] = True
     if repetitions:
         changes = changes | _changes(file, repetitions, "--repetition-column")
     for start, stop in itertools.pairwise([0, *(np.flatnonzero(changes) + 1), len(labels.cells)]):
@@ -86,7 +73,7 @@ def _changes(file: SourceFile, column: Column, option: str) -> np.ndarray:
 def _label(column: Column, row: int) -> Label | None:
     cell = column.cells[row]
     if column.is_text:
-        return parse_label(unicodedata.normalize("NFC", cell)) if cell else None
+        return composed(parse_label(cell)) if cell else None
     number = float(cell)
     if not math.isfinite(number):
         return None

@@ -15,7 +15,7 @@ from capsjax.data.formats.arrays import read_arrays
 from capsjax.data.formats.columns import find_column, likely_electrodes, named_electrodes
 from capsjax.data.formats.containers import READERS
 from capsjax.data.formats.electrode_names import Expected
-from capsjax.data.formats.labels import event_labels
+from capsjax.data.formats.events import event_labels
 from capsjax.data.formats.roles import Role, Roles, role_of, unit_of, volts
 from capsjax.data.formats.table import Column, Reading, SampleTable, UnclearError, unclear
 from capsjax.data.formats.text import read_text
@@ -110,7 +110,8 @@ def read_signal(
     others = {_on_rows(c, len(samples), timing.rate): role for c, role in others.items()}
     if table.events and Role.LABEL not in others.values():
         rate = timing.rate or reading.rate or expected.rate
-        others = {**others, event_labels(table.events, len(samples), rate): Role.LABEL}
+        labels = event_labels(table.events, len(samples), rate, reading.exclude)
+        others = {**others, labels: Role.LABEL}
     warnings = (*table.warnings, *timing.warnings)
     return Signal(samples, timing, names, units, others, (*notes, timing.source), warnings)
 
@@ -129,7 +130,7 @@ def _roles(file: SourceFile, table: SampleTable, reading: Reading, labelled: boo
         (reading.label_column, Role.LABEL, "--label-column"),
         (reading.repetition_column, Role.REPETITION, "--repetition-column"),
     ):
-        if wanted == "":
+        if wanted in ("", table.events_column):
             continue
         try:
             column = find_column(file, table, wanted, option)

@@ -99,7 +99,7 @@ class Column:
 class Event(NamedTuple):
     """An annotation or a marker, in seconds from the first sample.
 
-    With a `duration` of 0 it lasts until the next event.
+    With a `duration` of 0 it lasts until the next event. One with no `label` only ends another.
     """
 
     start: float
@@ -117,6 +117,7 @@ class SampleTable:
         warnings: What was dropped or is in doubt, as such clauses.
         blanks: Empty last columns: trailing delimiters, unless electrodes are missing.
         breaks: The rows at which the recording was started again.
+        events_column: The column of a side table that names the events, as --label-column may.
     """
 
     columns: tuple[Column, ...]
@@ -126,6 +127,7 @@ class SampleTable:
     events: tuple[Event, ...] = ()
     blanks: int = 0
     breaks: tuple[int, ...] = ()
+    events_column: str = ""
 
 
 def is_transposed(

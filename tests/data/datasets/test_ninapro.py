@@ -149,3 +149,10 @@ def test_real_db5(real_recordings):
     raw = scipy.io.loadmat(next(real_recordings.rglob("S3_E1_A1.mat")))
     moving = raw["emg"][raw["restimulus"][:, 0] > 0]
     np.testing.assert_array_equal(np.concatenate([s.signal for s in segments]), moving)
+
+
+def test_the_old_release_of_db2s_third_exercise_is_named(tmp_path):
+    old = {"labels": (1, 2, 4, 6, 8, 9, 16, 32, 40), "without": ("restimulus", "rerepetition")}
+    write(tmp_path / "S1_E3_A1.mat", **old)
+    with pytest.raises(InputError, match=r"old release of DB2.*download it again"):
+        read(tmp_path, exercises=(3,))

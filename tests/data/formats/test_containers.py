@@ -4,6 +4,7 @@ import datetime
 import struct
 import sys
 import warnings
+import wave
 import zipfile
 
 import c3d
@@ -13,8 +14,9 @@ import numpy as np
 import openpyxl
 import pytest
 import wfdb
+from scipy.io import wavfile
 
-from capsjax.data import limits
+from capsjax.data import limits, read_segments
 from capsjax.data.files import SourceFile, find_files
 from capsjax.data.formats.containers import companions
 from capsjax.data.formats.signals import read_table
@@ -86,13 +88,13 @@ def write_xdf(folder, other="Mocap", rate=100):
     (folder / "a.xdf").write_bytes(
         b"XDF:"
         + xdf_stream(1, "cues", "Markers", 0, [50.5, 61.5, 99], ["fist", "open", "late"])
-        + xdf_stream(2, "hand", other, 10, stamps[:20], EMG[:20])
+        + xdf_stream(2, "hand", other, 10, stamps[:100:10], EMG[:10])
         + xdf_stream(3, "arm", "EMG", rate, stamps, EMG)
     )
     return folder / "a.xdf"
 
 
-def write_c3d(folder, point_scale=-1.0, point_rate=50.0):
+def write_c3d(folder, point_scale=-1.0, point_rate=50.0, count=(2, "<h")):
     writer = c3d.Writer(point_rate=50.0, analog_rate=500.0, point_scale=point_scale)
     writer.set_point_labels(["wrist"])
     writer.set_analog_labels(["M0", "M1"])
@@ -105,7 +107,7 @@ def write_c3d(folder, point_scale=-1.0, point_rate=50.0):
     events.add_str("LABELS", "", "fistopen", 4, 2)
     events.add_array("TIMES", "", np.array([[0, 1.125], [0, 1.25]], np.float32))
     plates = writer.add_group(41, "FORCE_PLATFORM", "")
-    plates.add("USED", "", 2, "<h", 1)
+    plates.add("USED", "", *count, 1)
     plates.add_array("CHANNEL", "", np.array([2], np.int16))
     with (folder / "a.c3d").open("wb") as handle, warnings.catch_warnings(action="ignore"):
         writer.write(handle)
@@ -172,8 +174,13 @@ def write_xlsx(folder, titles=("Trial",)):
     return folder / "a.xlsx"
 
 
+def write_wav(folder):
+    wavfile.write(folder / "a.wav", 100, EMG.astype(np.float32))
+    return folder / "a.wav"
+
+
 WRITERS = [write_edf, write_bdf, write_xdf, write_c3d, write_wfdb, write_acq]
-WRITERS += [write_opensignals, write_xlsx]
+WRITERS += [write_opensignals, write_xlsx, write_wav]
 every_format = pytest.mark.parametrize("write", WRITERS)
 
 
@@ -220,6 +227,97 @@ def test_irregular_xdf_has_no_rate_and_a_label_for_each_row(tmp_path):
     table = read(write_xdf(tmp_path, rate=0))
     assert table.rate == 0
     assert table.columns[-1].cells.tolist() == [""] * 50 + ["fist"] * 100 + ["open"] * 50
+
+
+def cued_xdf(folder, stamps, cues=(50.5, 51, 51.5), rate=100):
+    markers = xdf_stream(1, "cues", "Markers", 0, cues, ["fist", "open", "open"])
+    signal = xdf_stream(2, "arm", "EMG", rate, stamps, EMG)
+    (folder / "a.xdf").write_bytes(b"XDF:" + markers + signal)
+    return folder / "a.xdf"
+
+
+@pytest.mark.parametrize("rate", [100, 0])
+@pytest.mark.parametrize(("row", "stamp"), [(0, np.nan), (20, np.nan), (50, np.nan), (70, np.inf)])
+def test_xdf_markers_keep_their_samples_past_a_missing_stamp(tmp_path, rate, row, stamp):
+    stamps = 50 + np.arange(200) / 100
+    stamps[row] = stamp
+    segments = read_segments(cued_xdf(tmp_path, stamps, (50.5, 50.8, 51.5), rate), Reading())
+    assert [(s.gesture, len(s.signal)) for s in segments] == [
+        ("fist", 30),
+        ("open", 70),
+        ("open", 50),
+    ]
+    assert segments[0].rate == 100
+
+
+@pytest.mark.parametrize("row", [0, 20])
+def test_xdf_markers_keep_their_samples_past_a_stray_stamp(tmp_path, row):
+    stamps = 50 + np.arange(200) / 100
+    stamps[row] = 1e6
+    assert [event.start for event in read(cued_xdf(tmp_path, stamps)).events] == [0.5, 1, 1.5]
+
+
+def test_an_xdf_marker_without_a_stamp_does_not_lengthen_the_one_before(tmp_path, caplog):
+    path = cued_xdf(tmp_path, 50 + np.arange(200) / 100, (50.5, np.nan, 51.5))
+    assert [(s.gesture, len(s.signal)) for s in read_segments(path, Reading())] == [("open", 50)]
+    assert "markers 'open' have no time stamp" in caplog.text
+
+
+def test_an_xdf_whose_stamps_deny_its_rate_needs_the_true_one(tmp_path):
+    path = cued_xdf(tmp_path, 50 + np.arange(200) / 100, rate=250)
+    with pytest.raises(InputError, match=r"states 250 Hz, but .* give 100 Hz.*--rate"):
+        read_segments(path, Reading())
+    for rate in (100, 250):
+        first, *_ = read_segments(path, Reading(rate=rate))
+        assert (first.rate, first.gesture) == (rate, "fist")
+        np.testing.assert_allclose(first.signal, EMG[50:100], atol=1e-6)
+
+
+@pytest.mark.parametrize("count", [(1, "<B"), (4, "<f")])
+def test_c3d_parameters_are_read_as_the_type_that_they_state(tmp_path, count):
+    table = read(write_c3d(tmp_path, count=count))
+    assert [column.kind for column in table.columns] == ["", "force"]
+    assert_emg(table.columns, 3e-3)
+
+
+@pytest.mark.parametrize("offset", [0, 3])
+def test_wfdb_reads_big_endian_samples(tmp_path, offset):
+    replace(path := write_wfdb(tmp_path), b"a.dat 16", b"a.dat 61+%d" % offset)
+    content = bytes(offset) + np.fromfile(tmp_path / "a.dat", "<i2").astype(">i2").tobytes()
+    (tmp_path / "a.dat").write_bytes(content)
+    assert_emg(read(path).columns, 2e-3)
+    assert not read(path).warnings
+    (tmp_path / "a.dat").write_bytes(content[:-1])
+    with pytest.raises(InputError, match="truncated or damaged"):
+        read(path)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 4])
+def test_wav_gives_the_integers_that_it_stores(tmp_path, width):
+    counts = (20 * EMG).astype(int) + 128 * (width == 1)
+    with wave.open(str(path := tmp_path / "a.wav"), "wb") as writer:
+        writer.setparams((2, width, 44100, 0, "NONE", ""))
+        writer.writeframes(
+            b"".join(int(n).to_bytes(width, "little", signed=width > 1) for n in counts.flat)
+        )
+    (segment,) = read_segments(tmp_path, Reading())
+    np.testing.assert_array_equal(segment.signal, counts)
+    assert segment.rate == 44100
+    content = path.read_bytes()
+    path.write_bytes(content[:40] + bytes(4) + content[44:-1])
+    assert len(read(path).columns[0].cells) == 199 and "never closed" in read(path).warnings[0]
+    path.write_bytes(content[:20] + b"\x11\0" + content[22:])
+    with pytest.raises(InputError, match="compressed WAV"):
+        read(path)
+
+
+def test_wav_takes_spike_recorders_markers_and_gives_way_to_other_recordings(tmp_path):
+    write_wav(tmp_path)
+    (tmp_path / "a-events.txt").write_text("# Marker, time\n1,\t0.5\n_neuron0,\t1\n2,\t1.25\n")
+    segments = read_segments(tmp_path, Reading())
+    assert [(s.gesture, len(s.signal)) for s in segments] == [(1, 75), (2, 75)]
+    write_edf(tmp_path)
+    assert [s.gesture for s in read_segments(tmp_path, Reading())] == ["fist", "open"]
 
 
 @pytest.mark.parametrize(("point_scale", "point_rate"), [(-1.0, 50), (1.0, 50), (-1.0, 59.94)])

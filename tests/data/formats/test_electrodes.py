@@ -6,9 +6,8 @@ import pytest
 from capsjax import InputError
 from capsjax.cli import main
 from capsjax.data import Reading, Selection, open_recordings, read_segments
-from capsjax.data.formats.labels import event_labels
 from capsjax.data.formats.roles import Role, role_of
-from capsjax.data.formats.table import Column, Event
+from capsjax.data.formats.table import Column
 from tests.helpers.armband import MUSCLES, record
 
 NAMES = ["FCR", "FCU", "ECR", "ECU", "FDS", "EDC", "BR", "PT"]
@@ -72,12 +71,6 @@ def test_several_samples_in_a_row_are_refused_until_they_are_counted(tmp_path):
     np.testing.assert_array_equal(segment.signal, signal)
     (segment,) = read_segments(path, Reading(rate=200, samples_per_row=4, label_column=33))
     assert (segment.gesture, segment.signal.shape) == (3, signal.shape)
-
-
-def test_events_last_for_their_duration_or_until_the_next():
-    events = [(1, 1, "fist"), (3, 0, "open_start"), (5, 0, "open_end"), (6, 0, "rest")]
-    cells = event_labels([Event(*event) for event in events], 8, 1.0).cells
-    assert list(cells) == ["", "fist", "", "open", "open", "", "rest", "rest"]
 
 
 def test_a_decoder_finds_its_electrodes_by_name_and_unit(long_file, tmp_path, capsys):

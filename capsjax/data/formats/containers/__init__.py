@@ -1,12 +1,14 @@
-"""Standard containers, each read by its own library from the `formats` extra."""
+"""Standard containers, each read by its own library, mostly from the `formats` extra."""
 
 from collections.abc import Callable
 
 from capsjax.data.files import SourceFile
+from capsjax.data.formats.containers.bids import side_tables
 from capsjax.data.formats.containers.biopac import read_acq
 from capsjax.data.formats.containers.c3d import read_c3d
 from capsjax.data.formats.containers.edf import read_edf
 from capsjax.data.formats.containers.hdf5 import read_hdf5
+from capsjax.data.formats.containers.wav import event_files, read_wav
 from capsjax.data.formats.containers.wfdb import read_wfdb, record_files
 from capsjax.data.formats.containers.xdf import read_xdf
 from capsjax.data.formats.containers.xlsx import read_xlsx
@@ -20,6 +22,7 @@ READERS: dict[str, Callable[[SourceFile, Reading], SampleTable]] = {  # by suffi
     ".h5": read_hdf5,
     ".hdf5": read_hdf5,
     ".hea": read_wfdb,
+    ".wav": read_wav,
     ".xdf": read_xdf,
     ".xlsx": read_xlsx,
 }
@@ -27,4 +30,6 @@ READERS: dict[str, Callable[[SourceFile, Reading], SampleTable]] = {  # by suffi
 
 def companions(file: SourceFile) -> list[SourceFile]:
     """Returns the other files that are part of this one's recording. It never raises."""
-    return record_files(file) if file.name.lower().endswith(".hea") else []
+    if file.name.lower().endswith(".hea"):
+        return record_files(file)
+    return event_files(file) if file.name.lower().endswith(".wav") else side_tables(file)

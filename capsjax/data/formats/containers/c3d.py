@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,9 @@ def read_c3d(file: SourceFile, reading: Reading) -> SampleTable:
     """Reads the analog channels and the events. The markers' positions are skipped."""
     c3d, content = library("c3d.c3d", file), file.read()
     # The library's check wants rates whose ratio is exact, which 59.94 Hz in float32 never gives.
-    lenient = type("Reader", (c3d.Reader,), {"_check_metadata": lambda self: None})
+    # It also takes each parameter to have its usual type, where a file states the type.
+    methods = {"_check_metadata": lambda self: None, "get_uint16": _number, "get_float": _number}
+    lenient = type("Reader", (c3d.Reader,), methods)
     with parsing(file):
         if content[1:2] != b"\x50":
             raise ValueError("it does not start as C3D does")
@@ -30,8 +33,8 @@ def read_c3d(file: SourceFile, reading: Reading) -> SampleTable:
             for key in ("LABELS", "UNITS", "DESCRIPTIONS")
         )
         # A force plate's raw channels are in volts, and may have any name.
-        has_plates = any(_array(trial, "FORCE_PLATFORM:USED", "int16_value"))
-        plates = _array(trial, "FORCE_PLATFORM:CHANNEL", "int16_array") if has_plates else []
+        has_plates = any(_numbers(trial, "FORCE_PLATFORM:USED"))
+        plates = _numbers(trial, "FORCE_PLATFORM:CHANNEL") if has_plates else []
         columns = tuple(
             Column(cells, i, names[i], units[i], "", "force" if i + 1 in plates else kinds[i], rate)
             for i, cells in enumerate(values.T)
@@ -78,11 +81,11 @@ def _analog(
     raw = content[start : len(content) - spare]
     words = from_dec(raw) if is_float and trial.proc_type == "DEC" else np.frombuffer(raw, dtype)
     values = words.reshape(frames, -1)[:, points:].astype(np.float64).reshape(-1, channels)
-    offsets = _array(trial, "ANALOG:OFFSET", "uint16_array" if is_unsigned else "int16_array")
-    scales = _array(trial, "ANALOG:SCALE", "float_array")
+    offsets = _numbers(trial, "ANALOG:OFFSET", signed=not is_unsigned)
+    scales = _numbers(trial, "ANALOG:SCALE", signed=True)
     values -= np.array(offsets[:channels] or [0] * channels).reshape(1, channels)
     values *= np.array(scales[:channels] or [1] * channels).reshape(1, channels)
-    values *= math.prod(_array(trial, "ANALOG:GEN_SCALE", "float_value"))
+    values *= math.prod(_numbers(trial, "ANALOG:GEN_SCALE", signed=True)[:1])
     if spare >= 2 * _BLOCK + frame_bytes:
         warnings.append(f"{spare} bytes after the last of the header's frames are not read")
     return values, tuple(warnings)
@@ -93,38 +96,63 @@ def _frame_count(trial: Any) -> int:
     first, last = int(trial.header.first_frame), int(trial.header.last_frame)
     count = last - first + 1
     if last == 0xFFFF or trial.get("TRIAL:ACTUAL_END_FIELD") is not None:
-        longer = int(trial.last_frame) - _first_frame(trial) + 1
+        longer = _last_frame(trial) - _first_frame(trial) + 1
         return longer if last == 0xFFFF or longer % 0x10000 == count % 0x10000 else count
     return count
 
 
 def _first_frame(trial: Any) -> int:
-    words = _array(trial, "TRIAL:ACTUAL_START_FIELD", "uint16_array")
-    return words[0] + (words[1] << 16) if len(words) == 2 else int(trial.header.first_frame)
+    words = _numbers(trial, "TRIAL:ACTUAL_START_FIELD")
+    return _long(words) if len(words) == 2 else int(trial.header.first_frame)
 
 
-def _array(trial: Any, name: str, accessor: str) -> list[Any]:
-    """Returns a parameter's values. After 255 of them it goes on as in LABELS2 and LABELS3."""
+def _last_frame(trial: Any) -> int:
+    names = ("TRIAL:ACTUAL_END_FIELD", "POINT:LONG_FRAMES", "POINT:FRAMES")
+    least = int(trial.header.last_frame)
+    stated = (_long(_numbers(trial, name)) for name in names)
+    return next((last for last in stated if last >= least), least)
+
+
+def _long(words: Sequence[float]) -> int:
+    """Joins a number's low 16 bits to its high ones, if it has any."""
+    return sum(int(word) << 16 * i for i, word in enumerate(words[:2]))
+
+
+def _parts(trial: Any, name: str) -> list[Any]:
+    """After 255 values a parameter goes on, as in LABELS2 and LABELS3."""
+    parts = (trial.get(name + suffix) for suffix in ("", *"2345"))
+    return [part for part in parts if part is not None and part.bytes]
+
+
+def _numbers(trial: Any, name: str, signed: bool = False) -> list[float]:
+    """Returns a parameter's values, whether it holds bytes, 16-bit integers or floats."""
     values = []
-    for suffix in ("", *"2345"):
-        parameter = trial.get(name + suffix)
-        if parameter is not None and parameter.bytes:
-            is_scalar = not len(parameter.dimensions)
-            field = accessor.replace("_array", "_value") if is_scalar else accessor
-            values += np.ravel(getattr(parameter, field)).tolist()
+    for part in _parts(trial, name):
+        width = abs(part.bytes_per_element)
+        kind = "float" if width >= 4 else "u" * (not signed) + f"int{8 * width}"
+        values += np.ravel(
+            getattr(part, kind + ("_array" if part.dimensions else "_value"))
+        ).tolist()
     return values
 
 
+def _number(trial: Any, name: str) -> float:
+    if not (values := _numbers(trial, name, signed=name.endswith("SCALE"))):
+        raise AttributeError(name)  # by which the library knows to look in the header
+    return values[0]
+
+
 def _texts(trial: Any, name: str) -> list[str]:
-    return [text.strip(" \0") for text in _array(trial, name, "string_array")]
+    texts = (p.string_array if p.dimensions else p.string_value for p in _parts(trial, name))
+    return [text.strip(" \0") for some in texts for text in np.ravel(some).tolist()]
 
 
 def _events(trial: Any) -> list[Event]:
-    used = sum(_array(trial, "EVENT:USED", "int16_value"))
+    used = int(sum(_numbers(trial, "EVENT:USED")))
     labels = _texts(trial, "EVENT:LABELS")[: used or None]
     if labels:
         # These count minutes and seconds from frame 1, which a cropped trial no longer has.
-        times = np.reshape(_array(trial, "EVENT:TIMES", "float_array"), (-1, 2)) @ [60.0, 1.0]
+        times = np.reshape(_numbers(trial, "EVENT:TIMES"), (-1, 2)) @ [60.0, 1.0]
         times -= max(_first_frame(trial) - 1, 0) / float(trial.point_rate)
     else:
         labels = [label.strip(" \0") for label in trial.header.event_labels]

@@ -1,5 +1,6 @@
 """EDF, EDF+ and their 24-bit form BDF, through edfio."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Float64, Int, UInt8
 
 from capsjax.data.files import SourceFile
+from capsjax.data.formats.containers.bids import with_side_tables
 from capsjax.data.formats.containers.common import check_limits, checked_rate, library, parsing
 from capsjax.data.formats.table import Column, Event, Reading, SampleTable
 
@@ -17,7 +19,10 @@ _LONGEST_PULSE = 0.25  # seconds
 
 
 def read_edf(file: SourceFile, reading: Reading) -> SampleTable:
-    """Reads every signal at its own rate. Annotations and BioSemi's triggers become events."""
+    """Reads every signal at its own rate. Annotations and BioSemi's triggers become events.
+
+    A BIDS dataset's tables of events and channels overrule what the file says of those.
+    """
     edfio, content = library("edfio", file), file.read()
     with parsing(file):
         is_bdf = content.startswith(b"\xff")  # whatever the suffix says
@@ -36,6 +41,9 @@ def read_edf(file: SourceFile, reading: Reading) -> SampleTable:
         onsets, events = _annotations(annotations)
         if not len(onsets) and content[193:197] == b"DF+D":
             raise ValueError("it is discontinuous, but its data records have no times")
+        table = SampleTable(tuple(columns), warnings=tuple(warnings), events=tuple(events))
+        table = with_side_tables(file, table, reading)
+        columns, events = list(table.columns), list(table.events)
         joined = duration * np.arange(len(onsets))
         # Some writers round the onsets, so a gap is at least a sample and a millisecond long.
         if (np.abs(np.diff(onsets) - duration) > max(1 / rates[-1], 1e-3)).any():
@@ -44,9 +52,9 @@ def read_edf(file: SourceFile, reading: Reading) -> SampleTable:
                 columns.append(Column(times.ravel(), None, "time", "s", rate=rate))
             events = [_without_gaps(event, onsets, joined, duration) for event in events]
         for signal in edf.signals:
-            if is_bdf and signal.label == "Status":
+            if is_bdf and signal.label == "Status" and not table.events_column:
                 events += _triggers(signal.digital, signal.sampling_frequency)
-        return SampleTable(tuple(columns), warnings=tuple(warnings), events=tuple(sorted(events)))
+        return dataclasses.replace(table, columns=tuple(columns), events=tuple(sorted(events)))
 
 
 def _data_records(

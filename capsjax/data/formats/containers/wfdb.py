@@ -1,6 +1,7 @@
 """PhysioNet's WFDB records, through wfdb. The .hea file stands for the record."""
 
 import contextlib
+import re
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
@@ -16,6 +17,7 @@ from capsjax.errors import InputError
 
 _ANNOTATORS = (".atr", ".ann", ".evt", ".event", ".trigger")
 _MOST_HEADER_BYTES = 2**20
+_BIG_ENDIAN = re.compile(r"^61(?!\d)")  # the one format that wfdb knows and then fails on
 _NOTE, _WAVEFORM_END = 22, 40  # annotation codes
 
 
@@ -38,7 +40,11 @@ def read_wfdb(file: SourceFile, reading: Reading) -> SampleTable:
         # wfdb would turn µV into V, and misread a line with a unit like a.u. or a gain like 1E4.
         units = ["".join(line[2:3]).partition("/")[2] or "mV" for line in signals]
         lines = [["record", *first[1:3], *length]] + [
-            [copies[line[0]], *(field.partition("/")[0].lower() for field in line[1:8])]
+            [
+                copies[line[0]],
+                _BIG_ENDIAN.sub("16", line[1]),
+                *(field.partition("/")[0].lower() for field in line[2:8]),
+            ]
             for line in signals
         ]
         Path(folder, "record.hea").write_text("\n".join(map(" ".join, lines)), "utf-8")
@@ -49,7 +55,8 @@ def read_wfdb(file: SourceFile, reading: Reading) -> SampleTable:
         check_limits(file, header.n_sig, frames * width)
         check_size(file, size)
         for name, source in sources.items():
-            Path(folder, copies[name]).write_bytes(source.read())
+            form = next(line[1] for line in signals if line[0] == name)
+            Path(folder, copies[name]).write_bytes(_little_endian(source.read(), form))
         try:
             record = wfdb.rdrecord(path, physical=False, smooth_frames=False)
         except ValueError as error:
@@ -106,6 +113,15 @@ def _signal_file(file: SourceFile, name: str) -> SourceFile:
             " record's files in one folder."
         )
     return source
+
+
+def _little_endian(content: bytes, form: str) -> bytes:
+    """Turns format 61 into 16. `form` is the header's field, which may end in `+` and an offset."""
+    if not _BIG_ENDIAN.match(form):
+        return content
+    offset = int(form.partition("+")[2] or 0)
+    samples = content[offset:]
+    return content[:offset] + np.frombuffer(samples, ">i2", len(samples) // 2).byteswap().tobytes()
 
 
 def _annotation_files(file: SourceFile) -> list[SourceFile]:

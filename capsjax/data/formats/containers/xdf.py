@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float64
 
 from capsjax.data.files import SourceFile
+from capsjax.data.formats.clocks import LONG_GAP, read_clock
 from capsjax.data.formats.containers.common import (
     check_limits,
     checked_rate,
@@ -18,13 +19,15 @@ from capsjax.data.formats.containers.common import (
     library,
     parsing,
 )
-from capsjax.data.formats.labels import event_labels
+from capsjax.data.formats.events import event_labels, quoted
 from capsjax.data.formats.roles import name_words
-from capsjax.data.formats.table import Column, Event, Reading, SampleTable
+from capsjax.data.formats.table import Column, Event, Reading, SampleTable, unclear
+from capsjax.data.formats.timing import rates_agree
 
 _HEADER, _SAMPLES, _FOOTER = 2, 3, 6
 _VALUE_BYTES = {"int8": 1, "int16": 2, "int32": 4, "int64": 8, "float32": 4, "double64": 8}
 _MARKER_WORDS = {"marker", "markers", "event", "events", "trigger", "triggers"}
+_NEIGHBOURS = 9  # stamps, whose median overrules a stray one
 
 
 @dataclasses.dataclass
@@ -78,18 +81,69 @@ def read_xdf(file: SourceFile, reading: Reading) -> SampleTable:
             raise ValueError("a chunk of samples cannot be read")
         by_id = {one["info"]["stream_id"]: one for one in loaded}
         values, stamps = by_id[stream.id]["time_series"], by_id[stream.id]["time_stamps"]
-        rate = stream.rate and checked_rate(stream.rate)
+        times = _sample_times(stamps)
+        clock = Column(stamps - times[0], None, "time", "s")
+        rate, is_trusted = _rate(file, stream, clock, times, reading.rate)
         columns = _columns(stream, values, rate)
-        columns.append(Column(stamps - stamps[0], None, "time", "s", rate=rate))
-        events = [event for one in markers for event in _events(by_id[one.id], stamps, rate or 1)]
+        columns += [dataclasses.replace(clock, rate=rate)] * is_trusted
+        # Without a stated rate no time in seconds could say which row is meant, so any pace serves.
+        pace = rate or _mean_rate(times) or 1.0
+        events = [event for one in markers for event in _events(by_id[one.id], times, pace)]
         notes = [f"the signal is stream '{stream['name']}'"] * (len(streams) > 1)
         notes += [f"stream '{one['name']}' holds markers" for one in markers]
         warnings = ["the recording was never closed, so it may be cut"] * (not stream.is_closed)
+        if markers:
+            warnings += _marker_warnings([by_id[one.id] for one in markers], stamps, times)
         events.sort(key=lambda event: event.start)
-        if events and not rate:  # without a rate, no time in seconds could say which row is meant
-            columns.append(Column(event_labels(events, len(stamps), 1).cells, None, "label"))
+        if events and not rate:
+            labels = event_labels(events, len(stamps), pace, reading.exclude)
+            columns.append(dataclasses.replace(labels, name="label"))
             events = []
         return SampleTable(tuple(columns), rate, tuple(notes), tuple(warnings), tuple(events))
+
+
+def _sample_times(stamps: Float64[np.ndarray, "time"]) -> Float64[np.ndarray, "time"]:
+    """Returns the stamps with those that are missing or stray taken from their neighbours."""
+    from scipy.ndimage import median_filter  # SciPy is slow to import
+
+    rows = np.flatnonzero(np.isfinite(stamps))
+    if not len(rows):
+        return np.full(len(stamps), np.nan)
+    known = stamps[rows]
+    known[0] = known[:2].min()  # the median would keep a stray first one
+    return np.interp(
+        np.arange(len(stamps)), rows, median_filter(known, _NEIGHBOURS, mode="nearest")
+    )
+
+
+def _mean_rate(times: Float64[np.ndarray, "time"]) -> float:
+    return float((len(times) - 1) / (times[-1] - times[0])) if times[-1] > times[0] else 0.0
+
+
+def _rate(
+    file: SourceFile,
+    stream: _Stream,
+    clock: Column,
+    times: Float64[np.ndarray, "time"],
+    given: float,
+) -> tuple[float, bool]:
+    """Returns the stated rate, or 0 to leave it to the stamps, and whether they can be trusted.
+
+    A program may state its device's rate and send at another. Only the user knows which is wrong.
+    """
+    stated = stream.rate and checked_rate(stream.rate)
+    if rates_agree(_mean_rate(times), stated):
+        return stated, True
+    paced = read_clock(clock, 1.0, True)  # which leaves out gaps and lost samples
+    if not paced or rates_agree(paced.rate, stated):
+        return stated, True
+    if not given:
+        raise unclear(
+            f"Stream '{stream['name']}' of {file} states {stated:g} Hz, but its time stamps give"
+            f" {paced.rate:g} Hz",
+            "give the true rate with --rate",
+        )
+    return (stated, False) if rates_agree(given, stated) else (0.0, True)
 
 
 def _index(content: bytes) -> tuple[list[_Stream], set[int]]:
@@ -156,17 +210,48 @@ def _columns(stream: _Stream, values: np.ndarray, rate: float) -> list[Column]:
     return columns
 
 
-def _events(markers: Any, stamps: Float64[np.ndarray, "time"], rate: float) -> list[Event]:
-    """Returns markers at the time of the row that they fall on, which drift or a gap may move."""
-    times, values = markers["time_stamps"], markers["time_series"]
-    rows = np.searchsorted(np.maximum.accumulate(stamps), times - 1e-6)
-    labels = [
-        " ".join(cell if isinstance(cell, str) else f"{cell:.15g}" for cell in row).strip()
-        for row in values
-    ]
-    is_sampled = float(markers["info"]["nominal_srate"][0]) > 0  # it repeats its current value
+def _labels(markers: Any) -> list[str]:
     return [
-        Event(float(row / rate), 0.0, label)
-        for row, label, last in zip(rows, labels, ["", *labels], strict=False)
-        if row < len(stamps) and label and not (is_sampled and label == last)
+        " ".join(cell if isinstance(cell, str) else f"{cell:.15g}" for cell in row).strip()
+        for row in markers["time_series"]
     ]
+
+
+def _events(markers: Any, times: Float64[np.ndarray, "time"], rate: float) -> list[Event]:
+    """Returns markers at the time of the row that they fall on, which drift or a gap may move."""
+    stamps, labels = markers["time_stamps"], _labels(markers)
+    rows = np.searchsorted(np.maximum.accumulate(times), stamps - 1e-6)
+    is_sampled = float(markers["info"]["nominal_srate"][0]) > 0  # it repeats its current value
+    events: list[Event] = []
+    for row, stamp, label, last in zip(rows, stamps, labels, ["", *labels], strict=False):
+        if not label or (is_sampled and label == last) or np.isnan(times[0]):
+            continue
+        if not np.isfinite(stamp):  # so nothing says where the marker before it ends
+            events[-1:] = [event._replace(label="") for event in events[-1:]]
+        elif row < len(times):
+            events.append(Event(float(row / rate), 0.0, label))
+    return events
+
+
+def _marker_warnings(
+    markers: Sequence[Any], stamps: Float64[np.ndarray, "time"], times: Float64[np.ndarray, "time"]
+) -> list[str]:
+    """Says where the time stamps leave the markers' places in doubt."""
+    warnings = []
+    if missing := np.count_nonzero(~np.isfinite(stamps)):
+        warnings.append(
+            f"{missing} sample(s) have no time stamp, so markers are placed by the rest"
+        )
+    if (np.diff(times) < -LONG_GAP).any():
+        warnings.append("the time stamps step back, so markers may be misplaced")
+    unplaced = quoted(
+        label
+        for one in markers
+        for label, stamp in zip(_labels(one), one["time_stamps"], strict=True)
+        if label and not np.isfinite(stamp)
+    )
+    if unplaced:
+        warnings.append(
+            f"markers {unplaced} have no time stamp, so they and the ones before them are left out"
+        )
+    return warnings

@@ -291,12 +291,19 @@ def _parse_quickly(
         if plain:
             values[:, i] = records[str(i)]
             continue
-        cells = [cell.strip().strip('"').replace(_MASKED_POINT, ".") for cell in records[str(i)]]
+        cells = [_unquoted(cell).replace(_MASKED_POINT, ".") for cell in records[str(i)]]
         if any(dialect.number(cell) is None for cell in cells):
             words[i] = np.array(cells, object)
         elif any(cells):
             return None
     return values, words, {}
+
+
+def _unquoted(cell: str) -> str:
+    """Removes the quotes that NumPy leaves on a cell if a space comes before them."""
+    text = cell.strip()
+    is_quoted = cell[:1].isspace() and text.startswith('"')
+    return text[1:].removesuffix('"').replace('""', '"') if is_quoted else text
 
 
 def _parse_cells(
