@@ -297,16 +297,18 @@ def test_a_file_with_fewer_samples_than_it_states_gets_a_warning(read, name):
     assert "of the 60 samples" in warning
 
 
-def test_labcharts_blocks_keep_their_own_units_and_comments(read, tmp_path):
-    second = LABCHART.replace("5.000 mV", "2.000 V") + CHART_ROWS.replace("#* fist", "#2 open")
-    table = read(LABCHART + CHART_ROWS + second)
-    np.testing.assert_array_equal(values(table), np.vstack([EMG, EMG * [1000, 1]]))
+def test_labcharts_blocks_keep_their_own_units_and_comments(read, tmp_path, caplog):
+    first = LABCHART + CHART_ROWS + rows("{t}\t{a}\t{b}")
+    second = first.replace("5.000 mV", "2.000 V").replace("#* fist", "#2 open")
+    twice = np.vstack([EMG, EMG])
+    np.testing.assert_array_equal(values(read(first + second)), [*twice, *twice * [1000, 1]])
     segments = read_segments(tmp_path / "a.txt", Reading())
-    assert [(s.gesture, len(s.signal)) for s in segments] == [("fist", 41), ("open", 41)]
+    assert [(s.gesture, len(s.signal)) for s in segments] == [("fist", 101), ("open", 101)]
+    assert not caplog.text
     segments = read_segments(tmp_path, Reading(pattern="{gesture}.txt"))
-    assert [len(segment.signal) for segment in segments] == [ROWS, ROWS]
+    assert [len(segment.signal) for segment in segments] == [2 * ROWS] * 2
     with pytest.raises(InputError, match=r"Block 2 .* another rate"):
-        read(LABCHART + CHART_ROWS + second.replace("0.001 s", "0.002 s"))
+        read(first + second.replace("0.001 s", "0.002 s"))
 
 
 def test_a_cut_label_is_no_new_gesture(read):

@@ -54,10 +54,10 @@ def read(text: rows.Text) -> SampleTable | None:
     starts = [0, *itertools.accumulate(len(block.columns[0].cells) for block in blocks)]
     events = []
     for block, (start, stop) in zip(blocks, itertools.pairwise(starts), strict=True):
-        for row, label in block.comments if first.rate else []:
-            # The last comment would otherwise last into the next block.
-            length = (stop - start - row) * (row == block.comments[-1][0] and stop < starts[-1])
-            events.append(Event((start + row) / first.rate, length / first.rate, label))
+        if block.comments and first.rate:
+            # An event without a label keeps the last comment from lasting into the next block.
+            for row, label in [*block.comments, (stop - start, "")]:
+                events.append(Event((start + row) / first.rate, 0.0, label))
     return SampleTable(
         tuple(map(_joined, zip(*(block.columns for block in blocks), strict=True))),
         first.rate,
