@@ -33,7 +33,7 @@ from capsjax.training.optimisers import (
 from capsjax.training.precision import PRECISIONS, costly_layers_in, rematerialised
 from capsjax.training.transfer import (
     LayerRates,
-    batch_norm_in,
+    frozen_as_in_testing,
     with_layer_rates,
     without_frozen_gradients,
 )
@@ -219,7 +219,7 @@ def batch_loss(
     )
 
     def forward(params: Any) -> Any:
-        with batch_norm_in(recipe.rates), costly_layers_in(recipe.precision):
+        with frozen_as_in_testing(recipe.rates), costly_layers_in(recipe.precision):
             return recipe.model.apply(
                 {**state.variables, "params": params},
                 inputs,
@@ -312,7 +312,7 @@ def settled_variables(recipe: Recipe, state: State, windows: Windows) -> Variabl
 
     def settle(batch: Int[Array, ""], variables: Variables) -> Variables:
         inputs, *_ = _draw_batch(recipe, state, windows, batch)
-        with batch_norm_in(recipe.rates):
+        with frozen_as_in_testing(recipe.rates):
             _, statistics = recipe.model.apply(variables, inputs, mutable=["batch_stats"])
         return {**variables, **statistics}
 

@@ -55,17 +55,21 @@ def without_frozen_gradients(params: Any, rates: LayerRates) -> Any:
     }
 
 
-def batch_norm_in(rates: LayerRates) -> contextlib.AbstractContextManager[None]:
-    """Returns a context in which the frozen layers' batch norms use their stored statistics.
+def frozen_as_in_testing(rates: LayerRates) -> contextlib.AbstractContextManager[None]:
+    """Returns a context in which frozen layers use their stored statistics, and drop nothing out.
 
-    Only discarding the frozen layers' new statistics would not do: the tuned layers would learn
-    against the batch's statistics, and then be tested against the stored ones.
+    Otherwise the tuned layers would learn against other activations than they are tested with.
+    The other layers' batch norms measure the batch.
     """
 
     def intercept(method: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
-        if isinstance(context.module, nn.BatchNorm) and context.method_name == "__call__":
-            frozen = not rates.of(context.module.path[0])
-            args, kwargs = args[:1], {**kwargs, "use_running_average": frozen}
+        layer = context.module
+        if context.method_name == "__call__" and layer.path:
+            frozen = not rates.of(layer.path[0])
+            if isinstance(layer, nn.BatchNorm):
+                args, kwargs = args[:1], {**kwargs, "use_running_average": frozen}
+            elif frozen and "train" in kwargs:
+                kwargs = {**kwargs, "train": False}
         return method(*args, **kwargs)
 
     return nn.intercept_methods(intercept)
