@@ -2,6 +2,7 @@
 
 import bisect
 import dataclasses
+import itertools
 import math
 import re
 from collections.abc import Collection, Iterable, Sequence
@@ -81,6 +82,7 @@ def event_labels(
         (overlapping, "are cut short by the next"),
         (odd, "have no duration, unlike the others, so they last until the next" + remedy),
         ([e for e in gestures if e.label in doubted], "are taken for gestures" + remedy),
+        (_intruding(gestures, events), "come before a gesture's end, and cut it short" + remedy),
         (unpaired, "have no duration, so they only end a gesture"),
         (late, "start after the last sample"),
     )
@@ -184,6 +186,19 @@ def _one_at_each_onset(
             chosen.append(best)
             beaten += rivals
     return chosen, beaten, tied
+
+
+def _intruding(gestures: Sequence[Event], events: Sequence[Event]) -> list[Event]:
+    """Where most gestures have a `stop`, returns those between another and its `stop`."""
+    stops = [event.start for event in events if event.label and _is_ending(event)]
+    if 2 * len(stops) < len(gestures):
+        return []
+    return [
+        event
+        for last, event in itertools.pairwise(gestures)
+        if not (last.duration or event.duration)
+        and bisect.bisect(stops, last.start) == bisect.bisect(stops, event.start) < len(stops)
+    ]
 
 
 def _without_notes(events: Sequence[Event]) -> tuple[list[Event], list[Event]]:

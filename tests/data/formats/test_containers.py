@@ -237,7 +237,10 @@ def cued_xdf(folder, stamps, cues=(50.5, 51, 51.5), rate=100):
 
 
 @pytest.mark.parametrize("rate", [100, 0])
-@pytest.mark.parametrize(("row", "stamp"), [(0, np.nan), (20, np.nan), (50, np.nan), (70, np.inf)])
+@pytest.mark.parametrize(
+    ("row", "stamp"),
+    [(0, np.nan), (20, np.nan), (50, np.nan), (70, np.inf), (slice(100, None), np.nan)],
+)
 def test_xdf_markers_keep_their_samples_past_a_missing_stamp(tmp_path, rate, row, stamp):
     stamps = 50 + np.arange(200) / 100
     stamps[row] = stamp

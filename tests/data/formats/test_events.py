@@ -58,6 +58,7 @@ def events_of(text):
         ("fist@1+4, cough@2+0.5", "fist 1-5", "'cough' fall within"),
         ("fist@1+4, cough@1", "fist 1-5", "'cough' fall within"),
         ("fist_start@1, cough@2, fist_end@5", "fist 1-5", "'cough' fall within"),
+        ("fist@1, cough@2, stop@5", "fist 1-2, cough 2-5", "'cough' come before a gesture's end"),
         ("fist@1+4, cough@11", "fist 1-5, cough 11-12", "'cough' have no duration"),
         ("a@0, ow@1, b@2, a@4, b@6", "a 0-1, ow 1-2, b 2-4, a 4-6, b 6-12", "'ow' come only once"),
         ("fist@1, trial 1@1, wave@5, trial 2@5.01", "fist 1-5, wave 5-12", "'trial 1', 'trial 2'"),

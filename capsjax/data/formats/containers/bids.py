@@ -21,7 +21,7 @@ _LEVEL = re.compile(r"emg|i?eeg|(sub|ses)-.+")  # the folders between a recordin
 _OTHER_FOLDERS = ("code", "derivatives", "phenotype", "sourcedata", "stimuli")
 _GESTURE_COLUMNS = ("trial_type", "value")
 _TIMES = ("onset", "duration", "sample")
-_MISSING = ("", "n/a")
+_MISSING = ("", "n/a", "NaN", "nan")
 
 
 def side_tables(file: SourceFile) -> list[SourceFile]:

@@ -111,9 +111,9 @@ def _sample_times(stamps: Float64[np.ndarray, "time"]) -> Float64[np.ndarray, "t
         return np.full(len(stamps), np.nan)
     known = stamps[rows]
     known[0] = known[:2].min()  # the median would keep a stray first one
-    return np.interp(
-        np.arange(len(stamps)), rows, median_filter(known, _NEIGHBOURS, mode="nearest")
-    )
+    known, every = median_filter(known, _NEIGHBOURS, mode="nearest"), np.arange(len(stamps))
+    step = (known[-1] - known[0]) / max(rows[-1] - rows[0], 1)
+    return np.interp(every, rows, known) + step * (every - every.clip(rows[0], rows[-1]))
 
 
 def _mean_rate(times: Float64[np.ndarray, "time"]) -> float:
