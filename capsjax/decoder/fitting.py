@@ -23,7 +23,7 @@ from capsjax.decoder.state import DecoderState, Memory, Network, Training, build
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.errors import InputError
 from capsjax.models.base import FITTED
-from capsjax.models.discriminants import Discriminant
+from capsjax.models.discriminants import CovarianceLDA, Discriminant
 from capsjax.signal.interference import lasting_hum, without_interference
 from capsjax.signal.normalisation import fit_z_score
 from capsjax.signal.windows import evenly_spaced
@@ -80,6 +80,8 @@ def fit(
     windowing = Windowing(window, hop, tuple(gestures), rectify=False)
     network = Network({"name": model}, Training(), any_effort=any_effort)
     state = new_state(segments, network, windowing, Thresholds())
+    if state.levels.envelope and isinstance(state.model, CovarianceLDA):
+        state = _reading_levels(state)
     bad = lasting_faults(
         [segment.signal for segment in segments], window, state.levels, state.thresholds
     )
@@ -104,6 +106,13 @@ def fit(
     temperature = fit_temperature(np.concatenate(scores), np.concatenate(labels))
     state = state.with_network(temperature=temperature, calibrated=True)
     return state, held_out_report(list(folds), scores, labels, gestures)
+
+
+def _reading_levels(state: DecoderState) -> DecoderState:
+    log.info("The recordings are envelopes, so the decoder reads their levels.")
+    if state.network.any_effort:
+        log.warning("An envelope's effort cannot be varied, so any-effort training is left out.")
+    return state.with_network(model={**state.network.model, "envelope": True}, any_effort=False)
 
 
 def _cross_validated(

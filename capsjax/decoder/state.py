@@ -156,6 +156,11 @@ class DecoderState:
         """The label of each output."""
         return self.windowing.classes
 
+    @property
+    def reads_levels(self) -> bool:
+        """Whether the network reads envelopes' levels, which re-centring or mixing would change."""
+        return bool(self.network.model.get("envelope"))
+
     @functools.cached_property
     def model(self) -> Classifier:
         return build_model(classes=len(self.gestures), rate=self.rate, **self.network.model)

@@ -61,6 +61,8 @@ class CovCaps(CapsuleNetwork, CovarianceLDA):
 
         A narrow band of a short window is noisy. The LDA averages that out; capsules memorise it.
         """
+        if self.envelope:
+            return features[:, 0]
         bands = features.reshape(*features.shape[:2], self.matrices, -1)
         channels = self.channels_in(bands.shape[-1])
         real = channels * (channels + 1) // 2

@@ -14,6 +14,7 @@ from capsjax.errors import InputError
 from capsjax.models.base import FITTED, Classifier
 from capsjax.ops import covariance
 from capsjax.ops.discriminant import class_statistics, discriminant, shrunk
+from capsjax.signal.envelopes import envelope_features
 from capsjax.signal.time_features import hudgins
 
 _FLOOR = 3e-3  # of a typical window's power
@@ -153,6 +154,8 @@ class CovarianceLDA(Discriminant):
             the features grow with the channel count and not with its square.
         phase: Whether to keep the imaginary part of the cross-spectrum.
         gain_drift: How far to distrust each channel's power, which changes with its contact.
+        envelope: Whether the signal is an envelope. Its information is in its level, which no
+            covariance holds, so the model then reads `envelope_features`.
     """
 
     shrinkage: float = 0.1
@@ -160,9 +163,12 @@ class CovarianceLDA(Discriminant):
     group_channels: int = 16
     phase: bool = False
     gain_drift: float = 0.0
+    envelope: bool = False
 
     @nn.nowrap
     def drift(self, size: int) -> Float[np.ndarray, "size size"]:
+        if self.envelope:
+            return super().drift(size)
         entries = size // self.matrices
         # A channel's gain adds the same amount to its log power in every band.
         powers = covariance.diagonal_entries(self.channels_in(entries))
@@ -181,12 +187,16 @@ class CovarianceLDA(Discriminant):
 
     @nn.nowrap
     def fit_encoder(self, windows: WindowBatch) -> np.ndarray | Array:
+        if self.envelope:
+            return windows.mean(axis=1).min(axis=0)  # each channel's floor
         return covariance.fit_whitener(self._covariances(windows), _CENTRE_FLOOR)
 
     @nn.nowrap
     def encode(
         self, encoder: np.ndarray | Array, windows: WindowBatch
     ) -> Float[np.ndarray | Array, "batch groups size"]:
+        if self.envelope:
+            return envelope_features(windows - encoder[None, None]).reshape(len(windows), 1, -1)
         logarithms = covariance.tangent(self._covariances(windows), encoder, _FLOOR)
         return covariance.upper_triangle(logarithms).reshape(*logarithms.shape[:2], -1)
 

@@ -1,10 +1,25 @@
-"""Tells an envelope, as from a MyoWare or NinaPro DB1, from raw EMG."""
+"""Envelopes, as from a MyoWare or NinaPro DB1: telling them from raw EMG, and their features."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 _BLOCK_WINDOWS = 4
 _LEAST_BLOCKS = 4
+_LEAST_LEVEL, _LEAST_STEP = 0.05, 0.005  # of a channel's deviation; they keep logarithms finite
+
+
+def envelope_features(
+    levels: Float[np.ndarray | Array, "batch time channels"],
+) -> Float[np.ndarray | Array, "batch 4 channels"]:
+    """The log of each half window's mean, the log of the mean step, and the root of the mean.
+
+    `levels` count up from each channel's floor, in units of its deviation.
+    """
+    xp, half = levels.__array_namespace__(), max(levels.shape[1] // 2, 1)
+    early, late = (xp.maximum(x.mean(axis=1), 0) for x in (levels[:, :half], levels[:, -half:]))
+    step = abs(levels[:, 1:] - levels[:, :-1]).mean(axis=1)
+    logs = map(xp.log, (early + _LEAST_LEVEL, late + _LEAST_LEVEL, step + _LEAST_STEP))
+    return xp.stack([*logs, xp.sqrt(early + late + _LEAST_LEVEL)], axis=1)
 
 
 def is_envelope(windows: Float[np.ndarray, "windows time channels"]) -> bool:

@@ -37,19 +37,14 @@ def calibrate(state: DecoderState, segments: Sequence[Segment], seed: int) -> De
     signals = [segment.signal for segment in segments]
     _refuse_faults(signals, state, state.ignored)
 
-    t, z_score = state.thresholds, unlabelled.recentred(state.z_score, signals)
+    t = state.thresholds
+    z_score = state.z_score if state.reads_levels else unlabelled.recentred(state.z_score, signals)
     new = build_memory(segments, z_score, state.windowing, t.remembered_windows)
     if state.limits is not None:
         new = new._replace(
             windows=without_interference(new.windows, state.interference, state.limits)[0]
         )
-    found, signs = unlabelled.align_to_memory(state, new.windows, state.ignored, new.labels)
-    if unlabelled.has_enough_gestures(state, found) and not state.ignored.any():
-        mix = unlabelled.unmixed_unless_worthwhile(found, signs, t).mix
-    else:
-        signs = _signs_since_last_worn(state, new)
-        mix = state.to_training * signs
-    _log_reversed(signs)
+    mix = state.to_training if state.reads_levels else _mix_by_labels(state, new)
     state = self_training.as_taught(state)
     old = state.memory
     new = Memory(new.windows @ mix.T, new.labels, new.repetitions + old.repetitions.max() + 1)
@@ -64,6 +59,17 @@ def calibrate(state: DecoderState, segments: Sequence[Segment], seed: int) -> De
     state = state.with_network(variables=variables, temperature=temperature, calibrated=True)
     memory = old.joined(new).thinned(t.remembered_windows)
     return guarded(dataclasses.replace(state, z_score=z_score, to_training=mix, memory=memory))
+
+
+def _mix_by_labels(state: DecoderState, new: Memory) -> np.ndarray:
+    found, signs = unlabelled.align_to_memory(state, new.windows, state.ignored, new.labels)
+    if unlabelled.has_enough_gestures(state, found) and not state.ignored.any():
+        mix = unlabelled.unmixed_unless_worthwhile(found, signs, state.thresholds).mix
+    else:
+        signs = _signs_since_last_worn(state, new)
+        mix = state.to_training * signs
+    _log_reversed(signs)
+    return mix
 
 
 def _personalised(state: DecoderState, segments: Sequence[Segment], seed: int) -> DecoderState:

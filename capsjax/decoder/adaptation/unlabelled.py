@@ -60,6 +60,9 @@ def adapt(
 
     It starts from what labels taught, and from no earlier adaptation, so errors cannot add up.
     """
+    if state.reads_levels:
+        log.warning(message := "adapt cannot align envelopes, so nothing changed; use calibrate.")
+        return state, Adaptation(False, (), message)
     signals = [signal for signal in signals if len(signal) >= state.window]
     seconds, t = sum(map(len, signals)) / state.rate, state.thresholds
     if seconds < t.least_seconds:
