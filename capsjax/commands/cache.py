@@ -4,6 +4,7 @@ import shutil
 from argparse import Namespace
 from pathlib import Path
 
+from capsjax.data.cache.contents import written_in
 from capsjax.data.cache.location import cache_folder
 
 _PARTS = {
@@ -18,21 +19,24 @@ def cache(flags: Namespace) -> None:
     folder = cache_folder(str(flags.folder or ""))
     cleared = () if flags.clear is None else flags.clear or _REMADE
     print(folder)
-    for name, content in _PARTS.items():
-        size = _bytes_in(folder / name)
-        if name in cleared and (folder / name).is_dir():
-            _empty(folder / name)
-        print(f"  {name:<9} {size / 1e6:>9,.1f} MB  {'cleared' if name in cleared else content}")
+    for name, note in _PARTS.items():
+        written = written_in(folder / name)
+        size = sum(map(_bytes_in, written))
+        if name in cleared:
+            for path in written:
+                _delete(path)
+            note = "cleared" + ", but for what capsjax did not write" * bool(
+                _bytes_in(folder / name)
+            )
+        print(f"  {name:<9} {size / 1e6:>9,.1f} MB  {note}")
 
 
-def _bytes_in(folder: Path) -> int:
-    return sum(path.lstat().st_size for path in folder.rglob("*") if not path.is_dir())
+def _bytes_in(path: Path) -> int:
+    return sum(file.lstat().st_size for file in (path, *path.rglob("*")) if file.is_file())
 
 
-def _empty(folder: Path) -> None:
-    """Keeps the folder itself, which may be a link to a larger disk."""
-    for path in folder.iterdir():
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink()
+def _delete(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink()

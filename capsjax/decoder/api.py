@@ -146,7 +146,7 @@ class Decoder:
         The folder holds windows of the person's EMG, so share it as you would the recordings.
 
         Args:
-            path: A folder that is new or empty.
+            path: A folder that is new or empty. Hidden files in it, such as `.git`, are left alone.
             overwrite: Whether `path` may instead hold another decoder, which is then replaced.
         """
         storage.save(self._state, Path(path).expanduser(), overwrite)

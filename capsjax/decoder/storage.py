@@ -20,6 +20,7 @@ from flax import traverse_util
 
 import capsjax
 from capsjax.data import Layout
+from capsjax.data.folders import check_writable, visible_names
 from capsjax.data.segment import as_tuples
 from capsjax.decoder.confidence import fit_temperature
 from capsjax.decoder.faults import Levels
@@ -37,6 +38,7 @@ from capsjax.windowing import Windowing
 
 FORMAT_VERSION = 3
 _SETTINGS, _ARRAYS = "decoder.json", "arrays.npz"
+_SAVING, _OLD = ".capsjax-saving-", "old"
 _WINDOWING = ("window", "hop", "rectify", "band_hz")
 _NETWORK = ("layer_rates", "any_effort", "temperature", "calibrated", "pretrained")
 _NETWORK_ARRAYS = ("variables", "taught", "to_template")
@@ -46,21 +48,20 @@ _DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFil
 
 def check_target(path: Path, overwrite: bool) -> None:
     """Refuses a path unless it is new, an empty folder or, with `overwrite`, another decoder."""
-    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-        return
-    if not path.is_dir() or {p.name for p in path.glob("[!.]*")} != {_SETTINGS, _ARRAYS}:
+    names = visible_names(path) if path.is_dir() else set()
+    if any(path.glob(f"{_SAVING}*")):  # a save was killed
+        names = (names - {_ARRAYS}) | ({_SETTINGS, _ARRAYS} if _files(path)[0].exists() else set())
+    if (path.exists() and not path.is_dir()) or names not in (set(), {_SETTINGS, _ARRAYS}):
         raise InputError(f"{path} exists and holds something other than a decoder; choose another.")
-    if not overwrite:
+    if names and not overwrite:
         raise InputError(f"{path} already holds a decoder; choose another, or ask to --overwrite.")
+    check_writable(path)
 
 
 def save(state: DecoderState, path: Path, overwrite: bool) -> None:
-    """Writes a decoder's folder.
-
-    It is written beside `path` and then renamed, so that a crash leaves no half of a decoder.
-    """
+    """Writes a decoder's two files, and leaves the folder and all else in it as they are."""
     check_target(path, overwrite)
-    path, network = path.resolve(), state.network
+    network = state.network
     settings = {
         "format_version": FORMAT_VERSION,
         "capsjax": capsjax.__version__,
@@ -86,28 +87,62 @@ def save(state: DecoderState, path: Path, overwrite: bool) -> None:
         }
         tree["guards"] |= {"familiar": familiar, "patterns": patterns}
     arrays = {k: v for k, v in traverse_util.flatten_dict(tree, sep="/").items() if v is not None}
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
-    partial.mkdir(parents=True)
+    _write(path.resolve(), settings, arrays)
+
+
+def _write(folder: Path, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Replaces both files or neither, even if the process is killed.
+
+    The folder itself may be a mount point, which cannot be renamed. So the old files are set aside
+    within it, and they stay the decoder until the new settings, which come last, are in place.
+    """
+    _put_back(folder)
+    saving = folder / f"{_SAVING}{uuid.uuid4().hex[:8]}"
+    (saving / _OLD).mkdir(parents=True)
     try:
-        (partial / _SETTINGS).write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
-        np.savez(partial / _ARRAYS, **arrays)
-        replaced = path.rename(f"{partial}.old") if path.exists() else None
-        partial.rename(path)
-        if replaced:
-            shutil.rmtree(replaced)
+        (saving / _SETTINGS).write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
+        np.savez(saving / _ARRAYS, **arrays)
+        if (folder / _SETTINGS).exists():
+            for name in (_SETTINGS, _ARRAYS):
+                (folder / name).replace(saving / _OLD / name)
+        for name in (_ARRAYS, _SETTINGS):
+            (saving / name).replace(folder / name)
     finally:
-        shutil.rmtree(partial, ignore_errors=True)
+        _put_back(folder)
+        for left in folder.glob(f"{_SAVING}*"):
+            shutil.rmtree(left, ignore_errors=True)
+
+
+def _files(folder: Path) -> tuple[Path, Path]:
+    """The decoder's settings and arrays, which an unfinished save may have set aside."""
+    settings, arrays = folder / _SETTINGS, folder / _ARRAYS
+    if not settings.exists():
+        settings = next(folder.glob(f"{_SAVING}*/{_OLD}/{_SETTINGS}"), settings)
+    beside = settings.with_name(_ARRAYS)
+    return settings, beside if beside.exists() else arrays
+
+
+def _put_back(folder: Path) -> None:
+    """Undoes an unfinished save, if there is one."""
+    settings, arrays = _files(folder)
+    if not settings.exists():
+        arrays.unlink(missing_ok=True)
+        return
+    for file in (arrays, settings):
+        if file.parent != folder:
+            file.replace(folder / file.name)
 
 
 def load(path: Path) -> DecoderState:
     """Reads a decoder's folder, and checks that its settings fit its arrays."""
-    if not (path / _SETTINGS).is_file():
+    settings_file, arrays_file = _files(path)
+    if not settings_file.is_file():
         raise InputError(f"{path} is not a decoder, which is a folder that holds {_SETTINGS}.")
     try:
-        settings = json.loads((path / _SETTINGS).read_text(encoding="utf-8"))
+        settings = json.loads(settings_file.read_text(encoding="utf-8"))
         if (version := settings["format_version"]) not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"{path} has decoder format {version}, from a newer capsjax; upgrade.")
-        with (path / _ARRAYS).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        with arrays_file.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = traverse_util.unflatten_dict(dict(archive), sep="/")
         state = _state(*(_migrated(settings, arrays) if version < 3 else (settings, arrays)))
         _check_agreement(state)

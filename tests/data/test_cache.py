@@ -1,33 +1,76 @@
 """The cache's command, and signals that wait there on disk."""
 
+import contextlib
 import tracemalloc
+import zipfile
 
 import pytest
 
+from capsjax import InputError
 from capsjax.cli import main
 from capsjax.config import load_config
+from capsjax.data import Selection
+from capsjax.data.cache.contents import written_in
+from capsjax.data.cache.download import download
+from capsjax.data.datasets.registry import BUILT_IN_DATASETS
 from capsjax.studies import load_subjects
+from tests.helpers import ROOT
 
-PARTS = {"downloads", "prepared", "compiled"}
+DIGEST = "0123456789abcdef" * 4
+WRITTEN = (
+    "downloads/3dc/3dc.zip",
+    "downloads/db2/DB2_s1.zip.part",
+    f"prepared/emg_segments/db2_{DIGEST[:20]}/1.0.0/features.json",
+    f"prepared/.db2_{DIGEST[:20]}.lock",
+    f"compiled/jit_train_step-{DIGEST}-cache",
+    f"compiled/jit_train_step-{DIGEST}-atime",
+)
+USERS = (
+    "downloads/db2/mine.zip",
+    "downloads/db5/s1.zip",  # where capsjax has never downloaded
+    "prepared/subject_1.csv",
+    "prepared/emg_segments/mine/subject_1.csv",
+    "compiled/firmware-cache",
+    "mine/notes.txt",
+)
+
+
+def files_in(folder):
+    return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize(
     ("flags", "cleared"),
-    [
-        ([], set()),
-        (["--clear"], {"prepared", "compiled"}),
-        (["--clear", "downloads"], {"downloads"}),
-    ],
+    [([], ()), (["--clear"], ("prepared", "compiled")), (["--clear", "downloads"], ("downloads",))],
 )
-def test_it_shows_the_sizes_and_clears_only_what_is_asked(flags, cleared, tmp_path, capsys):
-    for part in (*PARTS, "mine"):
-        (tmp_path / part / "inner").mkdir(parents=True)
-        (tmp_path / part / "inner/file").write_bytes(bytes(300_000))
-    (tmp_path / "prepared/link").symlink_to(tmp_path / "mine")
+def test_it_counts_and_clears_only_its_own_and_what_is_asked(flags, cleared, tmp_path, capsys):
+    names = {*WRITTEN, *USERS, "downloads/3dc/.lock", "downloads/db2/.lock"}
+    for name in names:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(bytes(150_000))
     assert main(["cache", f"--folder={tmp_path}", *flags]) == 0
-    assert capsys.readouterr().out.count("0.3 MB") == 3
-    left = {path.parts[-3] for path in tmp_path.glob("*/inner/file")}
-    assert left == {*PARTS, "mine"} - cleared
+    said = capsys.readouterr().out
+    assert said.count("0.3 MB") == 3 and said.count("did not write") == len(cleared)
+    assert files_in(tmp_path) == names - {name for name in WRITTEN if name.startswith(cleared)}
+
+
+@pytest.mark.parametrize("release", ["6ee9601", "9049e50"])
+def test_it_clears_what_a_release_prepared(release, tmp_path):
+    with zipfile.ZipFile(ROOT / f"tests/releases/{release}.zip") as archive:
+        archive.extractall(tmp_path, [n for n in archive.namelist() if n.startswith("cache/")])
+    assert files_in(tmp_path)
+    assert main(["cache", f"--folder={tmp_path}/cache", "--clear"]) == 0 and not files_in(tmp_path)
+
+
+def test_it_knows_what_is_written_today(tmp_path):
+    for name, dataset in BUILT_IN_DATASETS.items():
+        with contextlib.suppress(AttributeError, InputError):  # it has no download
+            for archive in dataset.archives(Selection(name)):
+                (tmp_path / "downloads" / name).mkdir(parents=True, exist_ok=True)
+                (tmp_path / "downloads" / name / archive.name).touch()
+            download([], tmp_path / "downloads" / name)
+    archives = set(tmp_path.rglob("*.zip"))
+    assert len(archives) > 90 and set(written_in(tmp_path / "downloads")) == archives
 
 
 def test_a_missing_cache_is_empty(tmp_path, capsys):

@@ -19,7 +19,9 @@ def acquire(path: Path, wait: bool = True) -> filelock.AcquireReturnProxy:
         filelock.Timeout: If another process holds it, unless `wait` is set.
     """
     try:
-        return filelock.FileLock(path, fallback_to_soft=False).acquire(timeout=-1 if wait else 0)
+        # The file marks a folder as capsjax's, and Windows would otherwise lose it on release.
+        lock = filelock.FileLock(path, fallback_to_soft=False, preserve_lock_file=True)
+        return lock.acquire(timeout=-1 if wait else 0)
     except OSError as error:
         if error.errno not in _NO_FLOCK:
             raise

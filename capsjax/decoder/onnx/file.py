@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import capsjax
+from capsjax.data.folders import check_writable
 from capsjax.decoder.decision import decide
 from capsjax.decoder.onnx.graph import Graph, Tensor
 from capsjax.decoder.onnx.primitives import UnsupportedError
@@ -27,8 +28,9 @@ def export(state: DecoderState, path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} is not a file; name one, such as {path / 'decoder.onnx'}.")
     if path.exists() and not overwrite:
         raise InputError(f"{path} already exists; choose another, or ask to --overwrite.")
-    content = _model(onnx, state).SerializeToString()
     path = path.resolve()
+    check_writable(path.parent)
+    content = _model(onnx, state).SerializeToString()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex[:8]}.onnx")
     try:
