@@ -1,8 +1,11 @@
 """The command line. Heavy imports wait until a command runs, so `--help` answers at once."""
 
+import codecs
 import contextlib
+import errno
 import gc
 import importlib
+import io
 import logging
 import os
 import sys
@@ -32,6 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         SIGTERM ends `train`. `--help` and `--version` raise `SystemExit` instead, and a failed run
         on several hosts ends the process.
     """
+    _print_any_name()
     status = _run(sys.argv[1:] if argv is None else argv)
     if status and "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
         # A usual exit would wait for the other hosts, while they waited for this one's models.
@@ -55,9 +59,10 @@ def _run(words: Sequence[str]) -> int:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
-    except BrokenPipeError:  # the reader has had enough, as `head` does
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
+        if _is_closed_pipe(error):  # the reader has had enough, as `head` does
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
         print(f"error: {error}; check the path, its permissions and the disk.", file=sys.stderr)
         return 2
     except KeyboardInterrupt as interrupt:
@@ -65,6 +70,24 @@ def _run(words: Sequence[str]) -> int:
         print(f"Interrupted{resumable}.", file=sys.stderr)
         return 143 if isinstance(interrupt, Terminated) else 130
     return 0
+
+
+def _print_any_name() -> None:
+    """Writes redirected output as UTF-8, where Windows would use a code page that lacks letters."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and codecs.lookup(stream.encoding).name != "utf-8":
+            encoding = stream.encoding if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
+
+
+def _is_closed_pipe(error: OSError) -> bool:
+    """Windows calls it an invalid argument, as it does other faults, so there stdout is tried."""
+    if error.errno == errno.EINVAL:
+        try:
+            sys.stdout.flush()
+        except OSError:
+            return True
+    return isinstance(error, BrokenPipeError)
 
 
 def _imported(name: str) -> ModuleType:

@@ -1,3 +1,5 @@
+import errno
+import io
 import json
 import subprocess
 import sys
@@ -106,3 +108,27 @@ def test_colab_size_keeps_the_papers_windows_and_split_and_trains_no_longer(name
     assert colab.size == "colab" and colab.split == paper.split
     assert colab.preprocess.window_ms == paper.preprocess.window_ms
     assert colab.train.steps <= paper.train.steps
+
+
+def test_redirected_output_holds_a_name_outside_the_code_page(tmp_path, monkeypatch):
+    with (tmp_path / "out").open("w", encoding="cp1252") as output:
+        monkeypatch.setattr(sys, "stdout", output)
+        assert main(["cache", f"--folder={tmp_path}/मुट्ठी"]) == 0
+    assert "मुट्ठी" in (tmp_path / "out").read_text("utf-8")
+
+
+@pytest.mark.parametrize("is_closed", [True, False])
+def test_windows_closed_pipe_ends_quietly_but_no_other_invalid_argument(
+    is_closed, tmp_path, monkeypatch
+):
+    def invalid(*_):
+        raise OSError(errno.EINVAL, "Invalid argument")
+
+    with (tmp_path / "out").open("w") as file:
+        pipe = type("Pipe", (io.StringIO,), {"fileno": lambda _: file.fileno()})()
+        monkeypatch.setattr(sys, "stdout", pipe)
+        if is_closed:
+            monkeypatch.setattr(pipe, "flush", invalid)
+        else:
+            monkeypatch.setattr("capsjax.commands.cache.cache", invalid)
+        assert main(["cache"]) == (0 if is_closed else 2)
