@@ -150,7 +150,7 @@ def _parser() -> argparse.ArgumentParser:
         ("--hold-s", 3.0, "seconds that are then saved"),
     ):
         record.add_argument(
-            flag, type=_positive_number, default=default, help=f"{purpose}; default: {default:g}"
+            flag, type=_seconds, default=default, help=f"{purpose}; default: {default:g}"
         )
     for subparser in (stream, record):
         subparser.add_argument(
@@ -246,6 +246,12 @@ def _positive_number(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"'{text}' is not a number above 0")
+
+
+def _seconds(text: str) -> float:
+    if _positive_number(text) > 3600:
+        raise argparse.ArgumentTypeError(f"{text} seconds is over an hour")
+    return float(text)
 
 
 def _whole_number(text: str) -> int:

@@ -1,9 +1,9 @@
 """The commands that follow a live signal: record, stream and replay."""
 
 import csv
-import dataclasses
 import logging
 import shlex
+import subprocess
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -19,28 +19,38 @@ from capsjax.live.addresses import open_source
 from capsjax.live.lsl import Markers, publish_signal
 from capsjax.live.source import Source
 
+_MOST_REPETITIONS = 1000
+
 log = logging.getLogger(__name__)
 
 
 def record(flags: Namespace) -> None:
-    takes.check_gestures(flags.gestures)
-    if not flags.repetitions:
-        raise InputError("--repetitions is 0; ask for 1 or more, and 2 to measure accuracy.")
-    earlier = takes.earlier_device(flags.out)
-    every = [(name, n) for n in range(1, flags.repetitions + 1) for name in flags.gestures]
-    if due := [take for take in every if not takes.take_path(flags.out, *take).exists()]:
-        if not rates_agree(flags.rate or 0, earlier.rate, 0.01):
-            raise InputError(f"{flags.out} was recorded at {earlier.rate:g} Hz; choose another.")
-        expected = dataclasses.replace(earlier, every_column=True)
-        source = open_source(flags.source, reading_from(flags), expected, flags.gestures)
-        if not source.rate:
-            raise InputError("Lines of text need their sampling rate; give --rate in Hz.")
-        if len(due) < len(every):
-            print(f"Going on: {len(every) - len(due)} of {len(every)} are recorded already.")
-        pace = guide.Pace(flags.rest_s, flags.reaction_s, flags.hold_s)
-        guide.record(source, due, pace, flags.out)
-    folder = shlex.quote(str(flags.out))
-    print(f"All {len(every)} are recorded. Next: capsjax fit {folder} --out my_decoder")
+    gestures = takes.gesture_names(flags.gestures)
+    if not 0 < flags.repetitions <= _MOST_REPETITIONS:
+        raise InputError(
+            f"--repetitions is {flags.repetitions}; ask for 1 to {_MOST_REPETITIONS}, and 2 or"
+            " more to measure accuracy."
+        )
+    every = [(name, n) for n in range(1, flags.repetitions + 1) for name in gestures]
+    takes.earlier_device(flags.out)  # refuses another's folder before a lock is left in it
+    if takes.missing(flags.out, every):
+        with takes.locked(flags.out):
+            _record_missing(flags, gestures, every)
+    words = ["capsjax", "fit", str(flags.out), "--out", "my_decoder"]
+    command = subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+    print(f"All {len(every)} are recorded. Next: {command}")
+
+
+def _record_missing(flags: Namespace, gestures: list[str], every: list[tuple[str, int]]) -> None:
+    earlier, due = takes.earlier_device(flags.out), takes.missing(flags.out, every)
+    if not rates_agree(flags.rate or 0, earlier.rate, 0.01):
+        raise InputError(f"{flags.out} was recorded at {earlier.rate:g} Hz; choose another.")
+    source = open_source(flags.source, reading_from(flags), earlier, gestures)
+    if not source.rate:
+        raise InputError("Lines of text need their sampling rate; give --rate in Hz.")
+    if len(due) < len(every):
+        print(f"Going on: {len(every) - len(due)} of {len(every)} are recorded already.")
+    guide.record(source, due, guide.Pace(flags.rest_s, flags.reaction_s, flags.hold_s), flags.out)
 
 
 def stream(flags: Namespace) -> None:
@@ -74,7 +84,7 @@ def _decisions(
 ) -> Iterator[tuple[api.Decision, float | None, float]]:
     """Yields each decision, with any stamp of its window's last sample, and that sample's age."""
     seen = first = 0  # samples in all, and before the last gap
-    for samples, stamps, after_gap in source:
+    for samples, stamps, after_gap in source.checked():
         if after_gap and seen > first:
             running, first = decoder.stream(vote=flags.vote, reject=flags.reject), seen
         seen += len(samples)

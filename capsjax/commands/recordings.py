@@ -6,6 +6,7 @@ from argparse import Namespace
 from capsjax.data import Layout, Reading, Segment
 from capsjax.data.formats.columns import expand_ranges
 from capsjax.data.formats.electrode_names import Expected
+from capsjax.data.limits import MAX_CHANNELS
 from capsjax.data.segment import parse_label, sort_labels
 from capsjax.data.user_files import labelled_files, log_notes, segments_of
 from capsjax.errors import InputError, listing
@@ -20,6 +21,8 @@ def reading_from(flags: Namespace, rate: float = 0.0) -> Reading:
             " recording, or fit a decoder at its rate."
         )
     given["columns"] = tuple(expand_ranges(map(parse_label, flags.columns or ())))
+    if len(given["columns"]) > MAX_CHANNELS:
+        raise InputError(f"--columns names over {MAX_CHANNELS} electrodes; check its ranges.")
     for name in ("label_column", "repetition_column"):
         given[name] = parse_label(given[name] or "")
     return Reading(**{name: value for name, value in given.items() if value})

@@ -23,7 +23,7 @@ def open_source(
     match address.partition(":"):
         case ("-", "", ""):
             pipe = typing.cast(io.BufferedIOBase, sys.stdin.buffer)
-            return LineSource(pipe_pieces(pipe), reading, expected)
+            return LineSource(pipe_pieces(pipe), reading, expected, may_be_early=True)
         case ("lsl", _, name) if name:
             return LslSource(name, reading, expected)
         case ("serial", _, port):

@@ -13,9 +13,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from capsjax.data import Layout
-from capsjax.data.formats.columns import Roles
 from capsjax.data.formats.devices import cuts, rows
-from capsjax.data.formats.electrode_names import Expected, by_name
+from capsjax.data.formats.electrode_names import Expected, by_name, name_key
 from capsjax.data.formats.header import is_comment
 from capsjax.data.formats.lines import RowForm, as_table, find_form, find_parts
 from capsjax.data.formats.roles import Role, declared_role, role_of
@@ -23,8 +22,10 @@ from capsjax.data.formats.signals import choose_electrodes, match_electrodes
 from capsjax.data.formats.table import Column, Reading, SampleTable
 from capsjax.data.formats.timing import find_timing
 from capsjax.errors import InputError
+from capsjax.live.arrivals import Arrivals
 from capsjax.live.ports import Pieces, split_lines
-from capsjax.live.source import Chunk, Source
+from capsjax.live.source import Chunk, Source, report_choice
+from capsjax.live.takes import numbered_names
 
 _INPUT = "the input"
 _LATEST_LINES = 16  # show the form, whatever came before them
@@ -35,11 +36,19 @@ log = logging.getLogger(__name__)
 
 
 class LineSource(Source):
-    """The samples of the `expected` electrodes, which are found in the lines as a file's are."""
+    """The samples of the `expected` electrodes, which are found in the lines as a file's are.
 
-    def __init__(self, pieces: Pieces, reading: Reading, expected: Expected) -> None:
+    A pipe `may_be_early`, since a recording can be sent down it at any speed.
+    """
+
+    arrivals: Arrivals
+
+    def __init__(
+        self, pieces: Pieces, reading: Reading, expected: Expected, may_be_early: bool = False
+    ) -> None:
         self._pieces, self._reading, self._expected = pieces, reading, expected
         self.rate = reading.rate or expected.rate
+        self.arrivals = Arrivals(self.rate, may_be_early)
         self._skipped = self._bad_run = 0
         self._form: RowForm | None = None
         self._held: dict[int, str] = {}
@@ -48,7 +57,7 @@ class LineSource(Source):
     def __iter__(self) -> Iterator[Chunk]:
         numbers, after_gap = itertools.count(1), False
         try:
-            for lines, gap, ended in split_lines(self._pieces):
+            for lines, gap, ended in split_lines(self._timed_pieces()):
                 after_gap |= gap
                 samples: list[list[float | None]] = []
                 try:
@@ -56,6 +65,7 @@ class LineSource(Source):
                         samples.extend(self._release(next(numbers), line, ended))
                 finally:  # a refusal loses none of the samples before it
                     if samples:
+                        self.arrivals.add(len(samples))
                         with np.errstate(over="ignore"):
                             values = np.array(samples, np.float32) * self._scales
                         yield Chunk(np.where(np.isinf(values), np.nan, values), None, after_gap)
@@ -65,6 +75,15 @@ class LineSource(Source):
         finally:
             if self._skipped:
                 log.warning("Skipped %d line(s) of the input that were not samples.", self._skipped)
+
+    def _timed_pieces(self) -> Pieces:
+        while True:
+            try:
+                with self.arrivals.waiting():
+                    piece = next(self._pieces)
+            except StopIteration:
+                return
+            yield piece
 
     def _release(self, number: int, line: str, ended: bool) -> Iterator[list[float | None]]:
         """Holds a line, and yields the held lines' samples once their form and marks are clear."""
@@ -101,18 +120,25 @@ class LineSource(Source):
         table, garbled = as_table(text, form, parts)
         # It takes many rows to be sure that a first one of the right form has lost digits.
         in_doubt = parts.cut and not form.misfit(form.dialect.split(self._held[parts.cut]))
+        # It takes as many to tell electrodes from other columns, if their number is unknown.
+        in_doubt = in_doubt or not (expected.channels or reading.columns)
         enough = cuts.NEIGHBOURS if in_doubt else cuts.FEWEST + 1
         if not final and len(parts.body) - len(garbled) < enough:
             return None
-        roles = _roles(table, expected.every_column or not expected.channels)
-        count = expected.channels or list(roles.values()).count(Role.PLAIN)
-        chosen = choose_electrodes(_INPUT, table, roles, reading, expected.names, count)
-        names, _, self._scales = match_electrodes(_INPUT, chosen, table.blanks, reading, expected)
-        clocks = {column: role for column, role in roles.items() if _is_even(column)}
+        roles = {column: _role(column) for column in table.columns}
+        chosen = _as_once_recorded(table, reading, expected) or choose_electrodes(
+            _INPUT, table, roles, reading, expected.names, expected.channels
+        )
+        names, units, self._scales = match_electrodes(
+            _INPUT, chosen, table.blanks, reading, expected
+        )
+        others = {column: role for column, role in roles.items() if column not in chosen}
+        clocks = {column: role for column, role in others.items() if _is_even(column)}
         find_timing(_INPUT, table, chosen, clocks, reading.rate, expected.rate, loosely=False)
         places = [*(column.position or 0 for column in chosen), *range(len(roles), form.width)]
         self._places, self._titles = places[: len(self._scales)], set(parts.titles)
-        self.layout = Layout(len(self._places), names=names)
+        self.layout = Layout(len(self._places), names=names, units=expected.units or units)
+        report_choice(_INPUT, chosen, roles, expected)
         for warning in table.warnings:
             log.warning("In the input, %s.", warning)
         if parts.cut:
@@ -159,15 +185,28 @@ class LineSource(Source):
             )
 
 
-def _roles(table: SampleTable, every_column: bool) -> Roles:
-    """The columns' roles, as far as a few rows show them."""
-    if every_column:
-        return {c: Role.TEXT if c.is_text or c.kind else Role.PLAIN for c in table.columns}
-    roles = {column: role_of(column) for column in table.columns}
-    for column in table.columns:  # a signal too may climb for a while, though not evenly
-        if len(column.cells) < cuts.NEIGHBOURS and not (column.is_text or _is_even(column)):
-            roles[column] = declared_role(column) or Role.PLAIN
-    return roles
+def _role(column: Column) -> Role:
+    """A column's role, as far as its first rows show it.
+
+    For a while, a signal too may drift or sit at a few values. But it neither climbs evenly nor
+    goes for long without falling.
+    """
+    if column.is_text or _is_even(column):
+        return role_of(column)
+    never_falls = len(column.cells) >= cuts.NEIGHBOURS and (np.diff(column.cells) >= 0).all()
+    return role_of(column) if never_falls else declared_role(column) or Role.PLAIN
+
+
+def _as_once_recorded(table: SampleTable, reading: Reading, expected: Expected) -> list[Column]:
+    """Every column of numbers, if that is what the `expected` electrodes were made from.
+
+    Release 9049e50's `record` saved them all, under numbered names, and decoders were fitted so.
+    """
+    numbers = [column for column in table.columns if not (column.is_text or column.kind)]
+    numbered = map(name_key, numbered_names(len(numbers)))
+    if reading.columns or by_name(table.columns, expected.names):
+        return []
+    return numbers if list(map(name_key, expected.names)) == list(numbered) else []
 
 
 def _is_even(column: Column) -> bool:

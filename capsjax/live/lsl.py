@@ -15,11 +15,14 @@ from capsjax.data.formats.signals import choose_electrodes, match_electrodes
 from capsjax.data.formats.table import Column, SampleTable
 from capsjax.data.formats.timing import rates_agree
 from capsjax.errors import InputError, import_extra, listing
-from capsjax.live.source import Backlog, Chunk, Source
+from capsjax.live.arrivals import Arrivals
+from capsjax.live.source import Backlog, Chunk, Source, report_choice
 
-_POLL_S = 0.2  # the longest that Ctrl-C waits
+_POLL_S = 0.2
+_SEARCH_S = 0.8  # LSL asks its known peers only after half a second
 _ANSWER_S = 5.0
 _SILENT_S = 2.0
+_ALL = 1024  # streams; a search for so many goes on until its time is up
 _GAP_S = 0.25  # between stamps; a sender that stamps on arrival may jitter by less
 
 log = logging.getLogger(__name__)
@@ -30,28 +33,42 @@ def _pylsl() -> ModuleType:
 
 
 class LslSource(Source):
-    """The electrodes of the LSL stream with this name, which is picked up again if it drops out."""
+    """The electrodes of an LSL stream, which is picked up again if it drops out.
+
+    `name` is the stream's name, or else its `source_id`.
+    """
+
+    arrivals: Arrivals
 
     def __init__(self, name: str, reading: Reading, expected: Expected) -> None:
         self._lsl, self._name, self._reading, self._expected = _pylsl(), name, reading, expected
         self._what = f"The LSL stream '{name}'"
-        if not (found := self._find(_ANSWER_S)):
+        if not (first := self._resolve(1, _ANSWER_S)):
             others = sorted({info.name() for info in self._lsl.resolve_streams(1.0)})
             raise InputError(
                 f"There is no LSL stream '{name}'; start it first"
                 + (f", or name one of {listing(others)}." if others else ".")
+            )
+        found, *rivals = self._resolve(_ALL, _SEARCH_S) or first
+        self._device, self._rivals = _device(found), {info.uid() for info in rivals}
+        if rivals:
+            log.warning(
+                "%d LSL streams match '%s'. This reads the one with %s, and not %s; to choose, give"
+                " lsl:SOURCE_ID.",
+                *(len(rivals) + 1, name, self._device, listing(map(_device, rivals))),
             )
         if not self._connect(found):
             raise InputError(f"{self._what} does not answer; check the sender and its firewall.")
         # When it returns, it must be the same device.
         layout = self.layout
         self._expected = Expected(layout.channels, self.rate, layout.names, layout.units)
+        self.arrivals = Arrivals(self.rate)
 
     def __iter__(self) -> Iterator[Chunk]:
         while True:
             yield from self._until_lost()
             log.warning("%s has dropped out; waiting for it to return.", self._what)
-            while not ((found := self._find(5 * _POLL_S)) and self._connect(found)):
+            while not ((found := self._find_again(_SEARCH_S)) and self._connect(found)):
                 time.sleep(_POLL_S)
             log.warning("%s is back; no window spans the gap.", self._what)
 
@@ -59,7 +76,8 @@ class LslSource(Source):
         backlog, heard_at, last, silent = Backlog(), time.monotonic(), None, False
         while True:
             try:
-                first, stamp = self._inlet.pull_sample(_POLL_S)
+                with self.arrivals.waiting():
+                    first, stamp = self._inlet.pull_sample(_POLL_S)
                 rest, stamps = self._inlet.pull_chunk(0.0, round(self.rate / 4) + 1)
             except (self._lsl.util.LostError, self._lsl.util.TimeoutError):
                 return
@@ -68,6 +86,7 @@ class LslSource(Source):
                 last = None
             elif samples := [first] * (first is not None) + rest:
                 stamps = [stamp] * (first is not None) + stamps
+                self.arrivals.add(len(samples), stamps[-1])
                 yield from self._chunks(np.array(samples), np.array(stamps), last)
                 heard_at, last, silent = time.monotonic(), stamps[-1], False
             elif time.monotonic() - heard_at > _SILENT_S:
@@ -75,7 +94,7 @@ class LslSource(Source):
                     log.warning("%s is sending nothing; waiting.", self._what)
                 heard_at, last, silent = time.monotonic(), None, True
                 # A sender that lost power never closes its connection.
-                if (found := self._find(_POLL_S)) and found.uid() != self._uid:
+                if (found := self._find_again(_POLL_S)) and found.uid() != self._uid:
                     return
 
     def _chunks(
@@ -90,11 +109,26 @@ class LslSource(Source):
         for start, stop in zip(starts, [*starts[1:], None], strict=True):
             yield Chunk(electrodes[start:stop], stamps[start:stop], last is None or start in gaps)
 
-    def _find(self, timeout: float) -> Any:
+    def _resolve(self, count: int, timeout: float) -> list[Any]:
+        """Waits for `count` matching streams, and returns the newest of that name first."""
         # A query cannot escape a quote, but may use the other kind.
         quoted = f'"{self._name}"' if "'" in self._name else f"'{self._name}'"
-        found = self._lsl.resolve_bypred(f"name={quoted}", 1, timeout)
-        return max(found, key=lambda info: info.created_at(), default=None)
+        found = self._lsl.resolve_bypred(f"name={quoted} or source_id={quoted}", count, timeout)
+        return sorted(found, key=lambda info: (info.name() != self._name, -info.created_at()))
+
+    def _find_again(self, timeout: float) -> Any:
+        """Returns the stream of the device that was read at first, or None."""
+        for info in self._resolve(_ALL, timeout):
+            if info.uid() in self._rivals:
+                continue
+            if _device(info) == self._device:
+                return info
+            self._rivals.add(info.uid())
+            log.warning(
+                "Another stream matches '%s', but with %s in place of %s; to read it, start again.",
+                *(self._name, _device(info), self._device),
+            )
+        return None
 
     def _connect(self, found: Any) -> bool:
         lsl = self._lsl
@@ -130,7 +164,15 @@ class LslSource(Source):
             self._what, chosen, 0, self._reading, expected
         )
         self._positions = np.array([column.position for column in chosen])
-        self.layout = Layout(len(chosen), names=names, units=units)
+        self.layout = Layout(len(chosen), names=names, units=expected.units or units)
+        report_choice(what, chosen, roles, expected)
+
+
+def _device(info: Any) -> str:
+    """What tells a stream's sender from others, and stays the same when it restarts."""
+    if info.source_id():
+        return f"source_id '{info.source_id()}'"
+    return f"no source_id on {info.hostname()}"
 
 
 def _columns(info: Any) -> tuple[Column, ...]:

@@ -12,6 +12,7 @@ from capsjax.data.formats.dialect import encoding_of, plain_text
 from capsjax.errors import InputError, import_extra
 
 _MOST_BYTES = 2**16  # of a piece, and of a line
+_BUFFER_BYTES = 2**20
 _POLL_S = 0.2
 _PAUSE_S = 0.5  # after which a port's samples may have been lost
 _SILENT_S = 5.0
@@ -31,7 +32,9 @@ def serial_pieces(address: str) -> Pieces:
     serial = import_extra("serial", "live", "A serial port")
     name, _, baud = address.rpartition("@")
     if not (name and baud.isascii() and baud.isdigit() and 0 < int(baud) < 2**31):
-        raise InputError(f"'{address}' is not PORT@BAUD, as in serial:/dev/ttyUSB0@115200.")
+        raise InputError(
+            f"'{address}' is not PORT@BAUD, as in serial:/dev/ttyUSB0@115200 or serial:COM3@9600."
+        )
     try:
         port = serial.Serial(name, int(baud), timeout=_POLL_S)
     except (OSError, ValueError) as error:
@@ -45,11 +48,13 @@ def serial_pieces(address: str) -> Pieces:
 def _read_port(port: Any) -> Pieces:
     heard_at, started, warned = time.monotonic(), False, False
     with port:
+        _enlarge_buffer(port)
         while True:
             asked_at = time.monotonic()
             try:
                 if not port.is_open:
                     port.open()
+                    _enlarge_buffer(port)
                 piece = port.read(port.in_waiting or 1)
             except OSError:
                 if port.is_open:
@@ -74,6 +79,12 @@ def _read_port(port: Any) -> Pieces:
                 yield None
             heard_at, started, warned = time.monotonic(), True, False
             yield piece
+
+
+def _enlarge_buffer(port: Any) -> None:
+    """On Windows, each opening resets it to 4096 bytes, which last 44 ms at 921600 baud."""
+    if hasattr(port, "set_buffer_size"):
+        port.set_buffer_size(rx_size=_BUFFER_BYTES, tx_size=4096)
 
 
 def split_lines(pieces: Pieces) -> Iterator[tuple[list[str], bool, bool]]:

@@ -14,12 +14,14 @@ import numpy as np
 from capsjax.data import Reading, Segment, Simulation
 from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.user_files import labelled_files, segments_of
+from capsjax.errors import InputError
 from capsjax.live.source import Chunk, Source
 
 REST = "rest"
 _CHUNK_S = 0.01
 _USUAL_GESTURES = ("fist", "open", "pinch", "point", "flexion", "extension")
 _SIMULATED_GESTURES = 12
+_LEAST_HZ, _MOST_VALUES = 50, 2**20  # a second, of which the simulator holds six minutes
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +61,11 @@ def replay_files(path: Path, reading: Reading, expected: Expected) -> Replay:
 
 def replay_simulator(gestures: Sequence[str], rate: float, channels: int) -> Replay:
     """Returns a simulated wearer, who makes each of the gestures in turn unless prompted."""
+    if not _LEAST_HZ <= rate <= _MOST_VALUES / channels:
+        raise InputError(
+            f"The simulator makes {channels} channels at {_LEAST_HZ} to {_MOST_VALUES // channels}"
+            f" Hz, not at {rate:g} Hz; check the rate, or replay a recording."
+        )
     log.info("The signal is simulated, so no accuracy on it says anything about real EMG.")
     simulation = Simulation(1, _SIMULATED_GESTURES, 6, channels, rate, 4500.0, rest_ms=4500.0)
     names = tuple(f"simulated {channel + 1}" for channel in range(channels))

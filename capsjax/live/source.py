@@ -2,17 +2,26 @@
 
 import abc
 import logging
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float32, Float64
 
 from capsjax.data import Layout
+from capsjax.data.formats.columns import Roles
+from capsjax.data.formats.electrode_names import Expected
+from capsjax.data.formats.roles import Role
+from capsjax.data.formats.table import Column
+from capsjax.data.formats.timing import rates_agree
+from capsjax.errors import InputError, listing
+from capsjax.live.arrivals import Arrivals
 
 _BEHIND_S = 0.5  # of signal waiting to be read
 _PATIENCE_S = 5.0  # to catch up in, before old samples are dropped
+_NO_ELECTRODES = (Role.TIME, Role.COUNTER, Role.LABEL, Role.REPETITION, Role.OTHER)
 
 log = logging.getLogger(__name__)
 
@@ -35,17 +44,48 @@ class Source(abc.ABC):
 
     Attributes:
         rate: The sampling rate in Hz, or 0 if the source does not say.
-        layout: The electrodes, which some sources know only once a chunk has come.
+        layout: The electrodes, which some sources know only once a chunk has come. Their units
+            are those of the chunks, after any conversion.
+        arrivals: The timing of a device's samples. A replay has none.
     """
 
     rate: float = 0.0
     layout: Layout = Layout(0)
+    arrivals: Arrivals | None = None
 
     @abc.abstractmethod
     def __iter__(self) -> Iterator[Chunk]: ...
 
     def prompt(self, gesture: str, repetition: int) -> None:  # noqa: B027
         """Hears what the wearer is asked to do, which only a replay acts on."""
+
+    def checked(self, tolerance: float = math.inf) -> Iterator[Chunk]:
+        """Yields the chunks, and warns if they come at another rate than is stated.
+
+        A rate that is off by more than `tolerance`, as a share of the stated one, is refused.
+        """
+        warned = False
+        for chunk in self:
+            if self.arrivals and (rate := self.arrivals.rate):
+                doubt = (
+                    f"About {float(f'{rate:.3g}'):g} samples arrive each second, but the rate is"
+                    f" said to be {self.rate:g} Hz; correct the rate, or have the device send every"
+                    " sample."
+                )
+                if not rates_agree(rate, self.rate, tolerance):
+                    raise InputError(doubt)
+                if not warned:
+                    log.warning(doubt)
+                warned = True
+            yield chunk
+
+
+def report_choice(what: str, chosen: Sequence[Column], roles: Roles, expected: Expected) -> None:
+    """Says which columns a new recording leaves out, or which `chosen` ones seem no electrodes."""
+    if not expected.channels and (others := [column for column in roles if column not in chosen]):
+        log.info("Left out of %s: %s. --columns chooses otherwise.", what, listing(others))
+    if odd := [column for column in chosen if roles[column] in _NO_ELECTRODES]:
+        log.warning("In %s, %s may be no EMG, but will count as such.", what, listing(odd))
 
 
 class Backlog:

@@ -3,17 +3,25 @@
 import csv
 import io
 import json
+import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import filelock
 import numpy as np
 from jaxtyping import Float
 
 from capsjax.data import Layout
+from capsjax.data.cache import locks
+from capsjax.data.folders import check_writable, visible_names
 from capsjax.data.formats.dialect import Dialect
 from capsjax.data.formats.electrode_names import Expected
-from capsjax.data.formats.roles import Role, role_of_name
+from capsjax.data.formats.roles import Role, role_of_name, unit_of, volts
+from capsjax.data.formats.table import Column
+from capsjax.data.limits import MAX_CHANNELS
 from capsjax.data.segment import parse_label
 from capsjax.errors import InputError
 
@@ -22,43 +30,81 @@ _DEVICE = "recording.json"
 _PLAIN_NAME = re.compile(r"\w([\w +-]*\w)?")  # safe in a file's name, and no spreadsheet's formula
 
 
-def check_gestures(gestures: Sequence[str]) -> None:
-    """Refuses names that would not come back from a file as they went in."""
+def gesture_names(typed: Sequence[str]) -> list[str]:
+    """Returns the names with their accents composed, unless a file would not give one back."""
+    gestures = [unicodedata.normalize("NFC", name) for name in typed]
     for name in gestures:
         is_number = Dialect(",").number(name) is not None
-        if not _PLAIN_NAME.fullmatch(name) or len(name) > 60 or (is_number and not name.isdigit()):
+        # Hindi's and Thai's vowels are marks on a letter, and Persian has joiners between letters.
+        bare = name[:1] + "".join(
+            c for c in name[1:] if unicodedata.category(c)[0] != "M" and c not in "\u200c\u200d"
+        )
+        if not _PLAIN_NAME.fullmatch(bare) or len(name) > 60 or (is_number and not name.isdigit()):
             raise InputError(
                 f"'{name}' cannot name a gesture; use a whole number, or a word that no table takes"
                 " for a number or a missing value."
             )
     if len({parse_label(name.casefold()) for name in gestures}) < len(gestures):
         raise InputError("--gestures names a gesture twice; name each once.")
+    return gestures
 
 
 def take_path(folder: Path, gesture: str, repetition: int) -> Path:
     return folder / f"{gesture}_{repetition}.csv"
 
 
+def missing(folder: Path, every: Sequence[tuple[str, int]]) -> list[tuple[str, int]]:
+    """Returns those gestures and repetitions that the folder has no take of."""
+    return [take for take in every if not take_path(folder, *take).exists()]
+
+
+def numbered_names(channels: int) -> tuple[str, ...]:
+    """What a take calls electrodes that have no usable names of their own."""
+    return tuple(f"EMG {channel + 1}" for channel in range(channels))
+
+
+def locked(folder: Path) -> filelock.AcquireReturnProxy:
+    """Makes the folder, and returns a context that keeps any other `record` out of it."""
+    check_writable(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        return locks.acquire(folder / ".lock", wait=False)
+    except filelock.Timeout as error:
+        raise InputError(
+            f"Another record is using {folder}; wait for it, or choose another --out."
+        ) from error
+
+
 def earlier_device(folder: Path) -> Expected:
     """Returns what the source of the recordings in `folder` was like, if there are any."""
     if not (folder / _DEVICE).exists():
-        if folder.exists() and (not folder.is_dir() or any(folder.glob("[!.]*"))):
+        if folder.exists() and (not folder.is_dir() or visible_names(folder)):
             raise InputError(f"{folder} holds something that record did not make; choose another.")
         return Expected()
     try:
         saved = json.loads((folder / _DEVICE).read_text(encoding="utf-8"))
         if saved["format_version"] == FORMAT_VERSION:
-            names, units = tuple(saved["names"]), tuple(saved["units"])
-            return Expected(int(saved["channels"]), float(saved["rate"]), names, units)
-    except (ValueError, KeyError, TypeError) as error:
+            return _device(saved)
+    except (ValueError, KeyError, TypeError, OverflowError) as error:
         raise InputError(f"{folder / _DEVICE} is damaged; record into another folder.") from error
     raise InputError(f"{folder} was recorded by a newer capsjax; upgrade.")
+
+
+def _device(saved: dict[str, Any]) -> Expected:
+    channels, rate = int(saved["channels"]), float(saved["rate"])
+    names, units = (tuple(map(str, saved[field])) for field in ("names", "units"))
+    in_range = 0 < channels <= MAX_CHANNELS and 0 < rate < math.inf
+    if not in_range or {len(names), len(units)} - {0, channels}:
+        raise ValueError("no device is like that")
+    # Release 9049e50 kept the units of lines of text only within their names.
+    named = [unit_of(Column(np.empty(0), None, name)) for name in names]
+    units = units or tuple(unit if volts(unit) else "" for unit in named)
+    return Expected(channels, rate, names or numbered_names(channels), units if any(units) else ())
 
 
 def save_device(folder: Path, layout: Layout, rate: float) -> None:
     device = {"channels": layout.channels, "names": layout.names, "units": layout.units}
     text = json.dumps({"format_version": FORMAT_VERSION, "rate": rate, **device}, indent=2)
-    folder.mkdir(parents=True, exist_ok=True)
     _write_whole(folder / _DEVICE, text + "\n")
 
 
@@ -70,7 +116,7 @@ def save_take(
     writer = csv.writer(text, lineterminator="\n")
     text.write(f"# Sampling rate: {device.rate:.10g} Hz\n")
     writer.writerow([*_column_names(device, signal.shape[1]), "gesture", "repetition"])
-    writer.writerows([*row, gesture, repetition] for row in signal.astype(str))
+    writer.writerows([*row.astype(str), gesture, repetition] for row in signal)
     _write_whole(take_path(folder, gesture, repetition), text.getvalue())
 
 
@@ -80,7 +126,7 @@ def _column_names(device: Expected, channels: int) -> list[str]:
     roles = set(map(role_of_name, names))
     plain = all(re.match(r"[^\W\d]", name) and name.lower() not in "xyz" for name in names)
     if not (plain and roles in ({None}, {Role.EMG}, {Role.BODY})):
-        names = [f"EMG {channel + 1}" for channel in range(channels)]
+        names = list(numbered_names(channels))
     units = device.units or [""] * channels
     return [f"{n} ({u})" if u and u not in n else n for n, u in zip(names, units, strict=True)]
 

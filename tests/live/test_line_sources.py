@@ -119,11 +119,40 @@ def test_a_signal_that_starts_by_climbing_is_no_clock():
     assert parse(lines(rows=rows + ROWS), 7) == rows + ROWS
 
 
-def test_record_takes_every_column_of_numbers():
-    data = b"n,x,y,z\n" + lines("{0},{1},{2},{3}", [[n, *row] for n, row in enumerate(ROWS)])
-    source = LineSource(iter([data]), Reading(), Expected(every_column=True))
-    assert next(iter(source)).samples.shape == (40, 4)
-    assert source.layout.names == tuple("nxyz")
+LONG = np.random.default_rng(1).integers(400, 600, (250, 3))
+BESIDE = {
+    "a motion sensor": ("a,b,c,AccX\n", LONG[::-1, 0]),
+    "a named time": ("a,b,c,time_ms\n", np.arange(250) * 5),
+    "a counter that wraps": ("", np.arange(250) % 128),
+    "an uneven clock": ("", np.arange(250) // 2 + 7000),
+}
+
+
+@pytest.mark.parametrize("name", BESIDE)
+def test_what_record_leaves_out_a_stream_leaves_out_too(name):
+    header, other = BESIDE[name]
+    data = header.encode() + lines("{0},{1},{2},{3}", np.c_[LONG, other])
+    source = LineSource(iter([data]), Reading(), Expected())
+    assert next(iter(source)).samples.tolist() == parse(data, 50) == LONG.tolist()
+
+
+def test_record_keeps_electrodes_that_begin_by_settling_or_sitting_still():
+    rows = np.c_[LONG[:, 0], 900 - 900 * 0.98 ** np.arange(250) + LONG[:, 1] % 5, np.arange(250)]
+    rows[:, 2] = rows[:, 2] // 30 % 2
+    source = LineSource(iter([lines(rows=rows)]), Reading(), Expected())
+    assert next(iter(source)).samples.shape == (250, 3)
+
+
+@pytest.mark.parametrize("name", BESIDE)
+def test_a_decoder_that_was_fitted_on_every_column_still_gets_them(name, caplog):
+    header, other = BESIDE[name]
+    rows = np.c_[LONG, other]
+    data = header.replace("a,b,c", "emg1,emg2,emg3").encode() + lines("{0},{1},{2},{3}", rows)
+    expected = Expected(4, 200, ("EMG 1", "EMG 2", "EMG 3", "EMG 4"))
+    assert (
+        next(iter(LineSource(iter([data]), Reading(), expected))).samples.tolist() == rows.tolist()
+    )
+    assert "may be no EMG" in caplog.text or name == "an uneven clock"
 
 
 REFUSED = {

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import time
-import tty
+import types
 import uuid
 
 import numpy as np
@@ -17,6 +17,7 @@ from capsjax import InputError
 from capsjax import decoder as api
 from capsjax.data import DATASETS, Reading, Selection, open_recordings
 from capsjax.data.formats.electrode_names import Expected
+from capsjax.live import ports
 from capsjax.live import source as pace
 from capsjax.live.addresses import open_source
 from tests.helpers.armband import MUSCLES, RATE, record
@@ -28,8 +29,10 @@ def unique():
     return f"test's {uuid.uuid4().hex[:8]}"
 
 
-def outlet(name, labels="abc", rate=RATE):
-    info = pylsl.StreamInfo(name, "EMG", len(labels), rate, "float32", name)
+def outlet(name, labels="abc", rate=RATE, source_id="", unit=""):
+    info = pylsl.StreamInfo(name, "EMG", len(labels), rate, "float32", source_id or name)
+    if unit:
+        info.set_channel_units(unit)
     info.set_channel_labels(list(labels))
     return pylsl.StreamOutlet(info)
 
@@ -71,6 +74,56 @@ def test_an_lsl_stream_is_read_by_name_and_picked_up_after_a_dropout(caplog):
     assert gaps == [0] and "has dropped out" in caplog.text
 
 
+def send_once_heard(sender, value):
+    push = lambda: sender.wait_for_consumers(10) and sender.push_sample([value] * 3)  # noqa: E731
+    threading.Thread(target=push, daemon=True).start()
+
+
+def test_after_a_dropout_only_the_same_device_is_taken_and_in_the_same_units(caplog):
+    right = outlet(name := unique(), source_id="right", unit="mV")
+    source = open_source(f"lsl:{name}", Reading(), Expected(3, units=("uV",) * 3), ())
+    del right
+    right, left = (outlet(name, source_id=side, unit="mV") for side in ("right", "left"))
+    send_once_heard(right, 1.0)
+    send_once_heard(left, 2.0)
+    np.testing.assert_allclose(next(iter(source)).samples, [[1000] * 3])
+    assert "source_id 'left' in place of source_id 'right'" in caplog.text
+
+
+def test_several_streams_of_one_name_get_a_warning_and_a_source_id_chooses(caplog):
+    name, right, left = unique(), unique(), unique()
+    _senders = outlet(name, "ab", source_id=right), outlet(name, "abc", source_id=left)
+    assert open_source(f"lsl:{right}", Reading(), Expected(), ()).layout.channels == 2
+    assert not caplog.messages
+    assert open_source(f"lsl:{name}", Reading(), Expected(), ()).layout.channels == 3
+    assert f"one with source_id '{left}', and not source_id '{right}'" in caplog.text
+
+
+def test_a_windows_port_has_a_large_buffer_after_each_opening(monkeypatch):
+    class Port(contextlib.nullcontext):
+        name, is_open, in_waiting, size, reads = "COM3", True, 0, 4096, 0
+
+        def set_buffer_size(self, rx_size, tx_size):
+            self.size = rx_size
+
+        def open(self):
+            self.is_open, self.size = True, 4096
+
+        def close(self):
+            self.is_open = False
+
+        def read(self, _):
+            self.reads += 1
+            if self.reads == 2:
+                raise OSError("unplugged")
+            return b"%d" % self.size
+
+    monkeypatch.setattr("serial.Serial", lambda *_, **__: Port())
+    monkeypatch.setattr(ports, "time", types.SimpleNamespace(monotonic=float, sleep=float))
+    pieces = ports.serial_pieces("COM3@921600")
+    assert min(int(next(pieces)), int(next(pieces))) > 5 * 92160  # five seconds
+
+
 def test_a_reader_catches_up_or_else_skips_ahead(caplog, monkeypatch):
     clock = iter([0, 1, 2, 3, 4, 9])
     monkeypatch.setattr(pace, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
@@ -81,6 +134,8 @@ def test_a_reader_catches_up_or_else_skips_ahead(caplog, monkeypatch):
 
 
 def test_a_serial_port_is_parsed_as_stdin_is_and_survives_being_unplugged(tmp_path, caplog):
+    tty = pytest.importorskip("tty")  # Windows has no pseudo-terminals
+
     def plug_in():
         device, port = os.openpty()
         tty.setraw(port)
@@ -88,11 +143,11 @@ def test_a_serial_port_is_parsed_as_stdin_is_and_survives_being_unplugged(tmp_pa
         (tmp_path / "port").symlink_to(os.ttyname(port))
         return device, port
 
-    ends = plug_in()
-    source = open_source(f"serial:{tmp_path}/port@115200", Reading(rate=RATE), Expected(), ())
-    chunks, lines = iter(source), b"".join(b"a:%d,b:%d\r\n" % (n, -n) for n in range(100, 120))
+    ends, values = plug_in(), [100 + 7 * n % 20 for n in range(20)]
+    source = open_source(f"serial:{tmp_path}/port@115200", Reading(rate=RATE), Expected(2), ())
+    chunks, lines = iter(source), b"".join(b"a:%d,b:%d\r\n" % (n, -n) for n in values)
     os.write(ends[0], b"\xff\0Board v2.1 ready\r\n" + lines + b"a:1")
-    assert take(chunks, 20)[0].tolist() == [[n, -n] for n in range(100, 120)]
+    assert take(chunks, 20)[0].tolist() == [[n, -n] for n in values]
     assert source.layout.names == ("a", "b")
     old, ends, done = ends, plug_in(), threading.Event()
     for end in old:

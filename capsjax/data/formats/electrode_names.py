@@ -19,7 +19,6 @@ class Expected:
     rate: float = 0.0
     names: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
-    every_column: bool = False  # whether a stream's columns of numbers are all taken, unjudged
 
 
 def name_key(name: str) -> str:

@@ -120,7 +120,7 @@ def damaged_tables(draw):
     JUNK | damaged_tables(),
     CUTS,
     st.sampled_from([Reading(), Reading(columns=(2, "fcr")), Reading(decimal=",")]),
-    st.sampled_from([Expected(every_column=True), Expected(2, RATE, NAMES[:2], ("V", "V"))]),
+    st.sampled_from([Expected(), Expected(2, RATE, NAMES[:2], ("V", "V"))]),
 )
 def test_no_bytes_give_a_traceback(data, sizes, reading, expected):
     for read in (from_file, lambda *arguments: from_stream(*arguments, sizes)):
