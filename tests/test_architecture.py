@@ -6,6 +6,7 @@ import sys
 import tomllib
 
 import pytest
+from packaging.requirements import Requirement
 
 from tests.helpers import ROOT
 
@@ -81,3 +82,22 @@ def test_the_decoders_commands_import_nothing_slow_that_they_may_not_need():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     slow = {"h5py", "matplotlib", "orbax", "pandas", "scipy", "sklearn", "tensorflow_datasets"}
     assert not slow & set(loaded)
+
+
+def test_nothing_imports_a_module_that_windows_lacks():
+    unix = {"curses", "fcntl", "grp", "pty", "pwd", "readline", "resource", "termios", "tty"}
+    folders = ("capsjax", "configs", "launch", "tests")
+    assert not unix & {name[0] for folder in folders for name in imports(ROOT / folder)}
+
+
+@pytest.mark.parametrize("platform", ["win32", "linux", "darwin"])
+def test_only_windows_is_kept_from_the_orbax_wheels_with_long_paths(platform):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    bounds = [
+        r.specifier
+        for r in map(Requirement, project["dependencies"])
+        if r.name == "orbax-checkpoint"
+        and (not r.marker or r.marker.evaluate({"sys_platform": platform}))
+    ]
+    allowed = [v for v in ("0.11.32", "0.11.33", "0.12.4") if all(v in bound for bound in bounds)]
+    assert allowed[-1] == ("0.11.32" if platform == "win32" else "0.12.4")

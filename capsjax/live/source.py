@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Float32, Float64
 
 from capsjax.data import Layout
-from capsjax.data.formats.columns import Roles
 from capsjax.data.formats.electrode_names import Expected
-from capsjax.data.formats.roles import Role
+from capsjax.data.formats.roles import Role, Roles
 from capsjax.data.formats.table import Column
 from capsjax.data.formats.timing import rates_agree
 from capsjax.errors import InputError, listing

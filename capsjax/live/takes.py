@@ -20,19 +20,19 @@ from capsjax.data.folders import check_writable, visible_names
 from capsjax.data.formats.dialect import Dialect
 from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.roles import Role, role_of_name, unit_of, volts
+from capsjax.data.formats.signals import DEVICE_FILE
 from capsjax.data.formats.table import Column
 from capsjax.data.limits import MAX_CHANNELS
-from capsjax.data.segment import parse_label
+from capsjax.data.segment import composed, parse_label
 from capsjax.errors import InputError
 
 FORMAT_VERSION = 1
-_DEVICE = "recording.json"
 _PLAIN_NAME = re.compile(r"\w([\w +-]*\w)?")  # safe in a file's name, and no spreadsheet's formula
 
 
 def gesture_names(typed: Sequence[str]) -> list[str]:
     """Returns the names with their accents composed, unless a file would not give one back."""
-    gestures = [unicodedata.normalize("NFC", name) for name in typed]
+    gestures = [str(composed(name)) for name in typed]
     for name in gestures:
         is_number = Dialect(",").number(name) is not None
         # Hindi's and Thai's vowels are marks on a letter, and Persian has joiners between letters.
@@ -77,16 +77,18 @@ def locked(folder: Path) -> filelock.AcquireReturnProxy:
 
 def earlier_device(folder: Path) -> Expected:
     """Returns what the source of the recordings in `folder` was like, if there are any."""
-    if not (folder / _DEVICE).exists():
+    if not (folder / DEVICE_FILE).exists():
         if folder.exists() and (not folder.is_dir() or visible_names(folder)):
             raise InputError(f"{folder} holds something that record did not make; choose another.")
         return Expected()
     try:
-        saved = json.loads((folder / _DEVICE).read_text(encoding="utf-8"))
+        saved = json.loads((folder / DEVICE_FILE).read_text(encoding="utf-8"))
         if saved["format_version"] == FORMAT_VERSION:
             return _device(saved)
     except (ValueError, KeyError, TypeError, OverflowError) as error:
-        raise InputError(f"{folder / _DEVICE} is damaged; record into another folder.") from error
+        raise InputError(
+            f"{folder / DEVICE_FILE} is damaged; record into another folder."
+        ) from error
     raise InputError(f"{folder} was recorded by a newer capsjax; upgrade.")
 
 
@@ -105,7 +107,7 @@ def _device(saved: dict[str, Any]) -> Expected:
 def save_device(folder: Path, layout: Layout, rate: float) -> None:
     device = {"channels": layout.channels, "names": layout.names, "units": layout.units}
     text = json.dumps({"format_version": FORMAT_VERSION, "rate": rate, **device}, indent=2)
-    _write_whole(folder / _DEVICE, text + "\n")
+    _write_whole(folder / DEVICE_FILE, text + "\n")
 
 
 def save_take(

@@ -87,7 +87,7 @@ def test_a_save_that_fails_or_is_killed_keeps_the_old_decoder(
         assert held(killed) == before
         assert main(["fit", "unread", f"--out={killed}"]) == 2 and held(killed) == before
     if moves == 3:
-        assert api.load(killed).gestures == decoder.gestures
+        assert api.load(killed).gestures == api.load(failed).gestures != decoder.gestures
     decoder.save(killed, overwrite=was_there)
     assert names_in(killed) == FILES and held(killed) != before
 

@@ -199,6 +199,18 @@ def test_a_released_folder_goes_on_with_every_column(piped, names, tmp_path):
     np.testing.assert_allclose(saved, rows[HELD], 1e-6)
 
 
+def test_a_released_folder_with_a_slower_sensor_is_still_read_whole(piped, tmp_path, caplog):
+    released_folder(tmp_path, WITH_MOTION.split(","), 7)
+    assert piped(f"{WITH_MOTION}\n", np.c_[ROWS[:, :4], ROWS[::5, 4:].repeat(5, axis=0)]) == 0
+    assert read_segments(tmp_path, Reading())[0].layout.channels == 7
+    assert "column(s) 5-7 may be of a lower rate" in caplog.text
+
+
+def test_record_asks_about_columns_that_a_file_would_be_asked_about(piped, capsys):
+    assert piped("a,b,c,d,x,y,z\n", ROWS) == 2 and "--columns 1-4" in capsys.readouterr().err
+    assert piped("a,b,c,d,x,y,z\n", ROWS, "--columns=1-7") == 0
+
+
 def test_a_released_folders_unit_is_in_its_names_or_else_in_doubt(piped, tmp_path, capsys):
     released_folder(tmp_path, ["a (uV)", "b (uV)"], 2)
     assert piped("a (mV),b (mV)\n", ROWS[:, :2] / 1000) == 0
@@ -208,7 +220,7 @@ def test_a_released_folders_unit_is_in_its_names_or_else_in_doubt(piped, tmp_pat
     assert capsys.readouterr().err.count("states no unit") == 1
 
 
-@pytest.mark.parametrize("name", ["मुट्ठी", "กำมือ", "café", "con"])
+@pytest.mark.parametrize("name", ["मुट्ठी", "กำมือ", "café", "con", "license"])
 def test_a_name_in_any_script_is_read_back(piped, name, tmp_path):
     assert piped("", ROWS, f"--gestures={name.replace('é', 'e' + chr(0x301))}") == 0
     assert [take.gesture for take in read_segments(tmp_path, Reading())] == [name]

@@ -1,6 +1,5 @@
 import contextlib
 import errno
-import fcntl
 import functools
 import json
 import subprocess
@@ -130,7 +129,7 @@ def test_without_flock_a_live_run_keeps_its_folder_and_a_killed_one_does_not(tmp
     def refuse(*_):
         raise OSError(errno.ENOSYS, "no flock")
 
-    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)  # Windows has none
     monkeypatch.setattr("capsjax.data.cache.locks._LEASE_SECONDS", 2.0)
     command = [sys.executable, "-c", _HOLDER, tmp_path / ".lock"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as holder:

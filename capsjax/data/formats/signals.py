@@ -12,10 +12,11 @@ from jaxtyping import Float32
 from capsjax.data.files import SourceFile
 from capsjax.data.formats import electrode_names
 from capsjax.data.formats.arrays import read_arrays
-from capsjax.data.formats.columns import find_column, likely_electrodes, named_electrodes
+from capsjax.data.formats.columns import as_option, find_column, likely_electrodes, named_electrodes
 from capsjax.data.formats.containers import READERS
 from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.events import event_labels
+from capsjax.data.formats.odd_columns import odd_columns
 from capsjax.data.formats.roles import Role, Roles, role_of, unit_of, volts
 from capsjax.data.formats.table import Column, Reading, SampleTable, UnclearError, unclear
 from capsjax.data.formats.text import read_text
@@ -26,6 +27,7 @@ from capsjax.errors import InputError, listing
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".asc")
+DEVICE_FILE = "recording.json"  # which `record` puts beside its files
 _MOST_LISTED = 16
 _REASONS = {
     Role.TIME: "a time or a counter",
@@ -85,6 +87,8 @@ def read_signal(
     width = expected.channels and expected.channels * per_row
     table = read_table(file, reading, width)
     roles = _roles(file, table, reading, labelled)
+    if not (width or reading.columns) and file.sibling(DEVICE_FILE):
+        width, table = _as_recorded(table, roles)
     electrodes = choose_electrodes(file, table, roles, reading, expected.names, width)
     others: Roles = {column: role for column, role in roles.items() if column not in electrodes}
     notes = [*table.notes, *_describe(electrodes, others)]
@@ -140,6 +144,16 @@ def _roles(file: SourceFile, table: SampleTable, reading: Reading, labelled: boo
         else:
             roles = {c: Role.OTHER if r is role else r for c, r in roles.items()} | {column: role}
     return roles
+
+
+def _as_recorded(table: SampleTable, roles: Roles) -> tuple[int | None, SampleTable]:
+    """The electrodes of a file from `record` were chosen then, so a doubt is only a warning."""
+    likely = [column for column, role in roles.items() if role in (Role.EMG, Role.PLAIN)]
+    doubts = [
+        f"column(s) {as_option(columns)} may be {phrase}, which --columns can leave out"
+        for phrase, columns in odd_columns(likely, roles).items()
+    ]
+    return len(likely) or None, dataclasses.replace(table, warnings=(*table.warnings, *doubts))
 
 
 def choose_electrodes(
