@@ -20,8 +20,8 @@ def reading_from(flags: Namespace, rate: float = 0.0) -> Reading:
             f"The decoder was fitted at {rate:g} Hz, not {flags.rate:g} Hz; resample the"
             " recording, or fit a decoder at its rate."
         )
-    given["columns"] = tuple(expand_ranges(map(parse_label, flags.columns or ())))
-    if len(given["columns"]) > MAX_CHANNELS:
+    given["columns"] = columns = tuple(expand_ranges(map(parse_label, flags.columns or ())))
+    if len(columns) > MAX_CHANNELS:
         raise InputError(f"--columns names over {MAX_CHANNELS} electrodes; check its ranges.")
     for name in ("label_column", "repetition_column"):
         given[name] = parse_label(given[name] or "")
