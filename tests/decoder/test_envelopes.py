@@ -3,6 +3,7 @@
 import numpy as np
 import onnxruntime
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 from capsjax import decoder
 
@@ -11,7 +12,9 @@ GRIPS = {"rest": (0.1, 0.1, 0.1), "power": (1.0, 0.8, 0.2), "pinch": (0.3, 0.9, 
 
 def held(grip, seed, gain=1.0):
     noise = np.random.default_rng(seed).normal(size=(400, 3))
-    return np.float32(gain * np.array(GRIPS[grip]) + 0.01 * noise.cumsum(axis=0) / 5)
+    return np.float32(
+        gain * np.array(GRIPS[grip]) * (1 + 0.2 * gaussian_filter1d(noise, 5, axis=0))
+    )
 
 
 @pytest.fixture(scope="module")

@@ -120,7 +120,7 @@ def _without_strays(times: Float64[np.ndarray, "time"]) -> Float64[np.ndarray, "
         leaps = start + np.flatnonzero((near > 0.9 * fall) & (near < 2 * fall + 3 * usual))
         if leaps.size:
             nearest = leaps[np.argmin(np.abs(leaps - i - 0.1))]  # the later of two, if tied
-            first, last = sorted((int(i), int(nearest)))
+            first, last = np.sort([i, nearest])
             times[rows[first + 1 : last + 1]] = np.nan
     if steps[0] > 10 * usual:
         times[rows[0]] = np.nan  # left over from before the recording
