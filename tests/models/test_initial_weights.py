@@ -9,7 +9,7 @@ import pytest
 from capsjax import ops
 from capsjax.models import MODELS, build_model, default_settings
 from capsjax.ops.squashes import BUILT_IN_SQUASHES
-from capsjax.training import Member, Windows, encoding
+from capsjax.training import Member, Recipe, Windows, encoding
 
 CLASSES, WINDOW, CHANNELS, BATCH = 5, 20, 8, 5
 
@@ -21,7 +21,7 @@ def start(name):
     signal = np.float32(effort * rng.normal(size=(60, WINDOW, CHANNELS)) / 1.3)
     table = Windows.of(np.concatenate(signal), WINDOW * np.arange(60), np.arange(60) % CLASSES)
     model, key = build_model(name, CLASSES, rate=200.0), jax.random.key(0)
-    fitted = encoding.prepared(model, WINDOW, Member("one", 1, table, 1)).variables or {}
+    fitted = encoding.prepared(Recipe(model, WINDOW), Member("one", 1, table, 1)).variables or {}
     windows, labels = jnp.asarray(signal[:BATCH]), jnp.arange(BATCH)
     squashes = BUILT_IN_SQUASHES if "squash" in default_settings(name) else {"": None}
 

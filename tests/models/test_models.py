@@ -6,7 +6,8 @@ from flax import linen as nn
 
 from capsjax import InputError
 from capsjax.config import load_config
-from capsjax.models import build_model, layers
+from capsjax.models import build_model
+from capsjax.ops.cpu.folded_norm import FoldedBatchNorm
 from capsjax.training import Cohort, Member, Recipe, Windows
 
 
@@ -108,7 +109,7 @@ def test_the_folded_batch_norm_equals_flaxs(dtype):
         gradients, results = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(start["params"], x)
         return jax.tree.leaves((gradients, results))
 
-    for ours, flaxs in zip(outputs(layers._FoldedBatchNorm), outputs(nn.BatchNorm), strict=True):
+    for ours, flaxs in zip(outputs(FoldedBatchNorm), outputs(nn.BatchNorm), strict=True):
         assert ours.dtype == flaxs.dtype
         tolerance = 1e-4 if ours.dtype == "float32" else 1e-2
         np.testing.assert_allclose(np.float32(ours), np.float32(flaxs), tolerance, tolerance)

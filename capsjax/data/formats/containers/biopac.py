@@ -85,5 +85,5 @@ def _check(file: SourceFile, content: bytes, headers: Any) -> None:
         raise ValueError("its channels' rates have nothing in common")
     elif (spare := len(content) - headers.data_start_offset - headers.data_length) < 0:
         raise ValueError("it ends before its last sample")
-    elif spare and headers.event_markers is None:
+    elif spare and headers.datafile.event_markers is None:
         raise ValueError("its markers cannot be read")
