@@ -14,6 +14,9 @@ from jax.extend import core
 from capsjax.training.step import Recipe, State, Variables, batch_loss, initial_state, train_step
 from capsjax.training.window_table import Windows
 
+# JAX 0.7 has it only in the older place.
+_inner_jaxprs = getattr(core, "jaxprs_in_params", None) or jax.core.jaxprs_in_params
+
 
 def abstract_state(recipe: Recipe, windows: Windows, variables: Variables | None = None) -> State:
     """Returns a member's state as shapes. Tracing it also finds faults in the model's settings."""
@@ -67,7 +70,7 @@ def step_flops(
             if needed.isdisjoint(map(id, equation.outvars)):
                 continue
             needed.update(map(id, equation.invars))
-            inner = list(core.jaxprs_in_params(equation.params))
+            inner = list(_inner_jaxprs(equation.params))
             if equation.primitive.name == "cond":  # the choice between the CPU and the rest
                 inner = [inner[0 if on_cpu else -1]]
             total += _equation_flops(equation) + equation.params.get("length", 1) * sum(

@@ -99,9 +99,10 @@ class DeviceLayout:
         def stack(*leaves: Any) -> np.ndarray:
             return np.stack(leaves).reshape(self.devices, self.width, *np.shape(leaves[0]))
 
-        mesh = Mesh(jax.local_devices()[: self.devices], (_AXIS,))
-        sharding = NamedSharding(mesh, PartitionSpec(_AXIS))
-        return jax.device_put(jax.tree.map(stack, *filled), sharding)
+        stacked, devices = jax.tree.map(stack, *filled), jax.local_devices()[: self.devices]
+        if jax.__version_info__ < (0, 8):  # which cannot `vmap` a convolution's gradient on a mesh
+            return jax.tree.map(lambda leaf: jax.device_put_sharded(list(leaf), devices), stacked)
+        return jax.device_put(stacked, NamedSharding(Mesh(devices, (_AXIS,)), PartitionSpec(_AXIS)))
 
     def fetch(self, placed: Tree, count: int) -> list[Tree]:
         """The first `count` members' trees, as NumPy arrays."""

@@ -36,7 +36,8 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
     Arguments that are None come from Slurm, Open MPI or the TPU runtime.
     """
     jax.config.update("jax_cpu_collectives_implementation", None)
-    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    if (preemption := "jax_enable_preemption_service") in jax.config.values:  # not in JAX 0.7
+        jax.config.update(preemption, False)  # it would swallow SIGTERM
     try:
         jax.distributed.initialize(
             coordinator,

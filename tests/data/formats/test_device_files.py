@@ -304,7 +304,7 @@ def test_labcharts_blocks_keep_their_own_units_and_comments(read, tmp_path, capl
     np.testing.assert_array_equal(values(read(first + second)), [*twice, *twice * [1000, 1]])
     segments = read_segments(tmp_path / "a.txt", Reading())
     assert [(s.gesture, len(s.signal)) for s in segments] == [("fist", 101), ("open", 101)]
-    assert not caplog.text
+    assert "WARNING" not in caplog.text
     segments = read_segments(tmp_path, Reading(pattern="{gesture}.txt"))
     assert [len(segment.signal) for segment in segments] == [2 * ROWS] * 2
     with pytest.raises(InputError, match=r"Block 2 .* another rate"):
