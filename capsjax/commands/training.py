@@ -4,6 +4,7 @@ import logging
 import os
 import shlex
 import shutil
+import subprocess
 import sysconfig
 from argparse import Namespace
 from pathlib import Path
@@ -64,7 +65,8 @@ def _next_command() -> str:
     """Names the script by its path if it is not on PATH, as after `make demo`."""
     script = Path(sysconfig.get_path("scripts"), "capsjax")
     program = "capsjax" if shutil.which("capsjax") or not script.exists() else os.fspath(script)
-    return shlex.join([program, "train", "--config=transfer:data=myo25"])
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return join([program, "train", "--config=transfer:data=myo25"])
 
 
 def _plan(config: ConfigDict) -> str:

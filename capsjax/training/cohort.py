@@ -179,14 +179,13 @@ class Cohort:
 
         Args:
             member: The member whose copies take the steps.
-            device_layout: How many copies share the devices, as `plan` gives it. By default each
-                device has one, which is fair: `vmap` speeds some models up more than others.
+            device_layout: How many copies share the devices, as `plan` gives it. By default there
+                is only one, which is fair: `vmap` speeds some models up more than others.
 
         Returns:
             The seconds in which a group takes one step.
         """
-        compiled = (layout for layout in self._groups.paces if layout.width == 1)
-        layout = device_layout or next(compiled, DeviceLayout(1, 1))
+        layout = device_layout or DeviceLayout(1, 1)
         member = encoding.prepared(self._given_recipe, member)
         return layout.size * self._retrying(
             layout, lambda fits: self._groups.step_seconds(fits, member)

@@ -78,6 +78,7 @@ class GroupTrainer:
                 "diverged": ended.diverged or not is_finite(kept),
                 "scores": test_scores,
                 "curve": curve.stored(),
+                "width": device_layout.width,
             }
             self.checkpoints.save_final(member.name, final)
             self.monitor.skip(member.steps - int(ended.step))

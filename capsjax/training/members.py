@@ -98,6 +98,7 @@ class Outcome:
         curve: The learning curve, whose `rows` have the loss and accuracy of each round.
         seconds: For a scikit-learn baseline, the seconds of its fit and of one decision, `(2,)`.
         elsewhere: Whether another host trained the member.
+        width: How many members shared its device, under `vmap`.
     """
 
     member: Member
@@ -108,6 +109,7 @@ class Outcome:
     curve: LearningCurve = dataclasses.field(default_factory=LearningCurve)
     seconds: Float[np.ndarray, "2"] | None = None
     elsewhere: bool = False
+    width: int = 1
 
     @classmethod
     def of(cls, member: Member, final: Final) -> "Outcome":
@@ -116,7 +118,7 @@ class Outcome:
         Args:
             member: The member that was trained.
             final: The checkpoint's arrays: "steps" and "diverged", and any of "variables",
-                "scores", "curve" and "seconds".
+                "scores", "curve", "seconds" and "width".
 
         Returns:
             The member's outcome.
@@ -136,4 +138,5 @@ class Outcome:
             final.get("scores"),
             LearningCurve(final.get("curve")),
             final.get("seconds"),
+            width=int(final.get("width", 1)),
         )

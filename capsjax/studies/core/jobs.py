@@ -52,6 +52,8 @@ class Trained:
 
     def step_seconds(self) -> float:
         """The time of one training step, with a device to itself whatever group it trained in."""
+        if self.outcome.width == 1:
+            return pd.Series([row["step_seconds"] for row in self.outcome.curve.rows]).median()
 
         def measure() -> dict[str, np.ndarray]:
             assert self.cohort is not None

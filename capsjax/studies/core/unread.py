@@ -92,7 +92,7 @@ class _Use:
         if meant := difflib.get_close_matches(field, namesakes, cutoff=0):
             return f"did you mean {' or '.join(meant)}?"
         names = listing(dict.fromkeys(job.model.name for job in self.jobs))
-        return f"none of {names} has a use for it."
+        return f"it is of no use to {names}."
 
     def warn_of_other_sections(self, field: str, swept: Collection[str]) -> None:
         """Names the networks that a swept training setting misses."""
