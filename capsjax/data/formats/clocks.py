@@ -115,7 +115,7 @@ def _without_strays(times: Float64[np.ndarray, "time"]) -> Float64[np.ndarray, "
     jitter = 5 * usual if np.mean(steps < 0) > 0.1 else 0
     for i in np.flatnonzero(steps < -jitter):
         # The nearest leap forward of about this size is the other end of the strays.
-        start, fall = max(0, i - _LONGEST_STRAY), -steps[i]
+        start, fall = max(0, int(i) - _LONGEST_STRAY), -steps[i]
         near = steps[start : i + _LONGEST_STRAY]
         leaps = start + np.flatnonzero((near > 0.9 * fall) & (near < 2 * fall + 3 * usual))
         if leaps.size:
