@@ -45,6 +45,8 @@ def by_parts(eqn: JaxprEqn, *operands: Any) -> Any:
     match name:
         case "real" | "imag":
             return getattr(x, name)
+        case "complex":
+            return Parts(*jnp.broadcast_arrays(x, y))
         case "conj":
             return Parts(x.real, -x.imag)
         case "abs":
