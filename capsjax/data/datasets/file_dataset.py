@@ -4,6 +4,7 @@ import abc
 import collections
 import dataclasses
 import hashlib
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,9 @@ from typing import Any
 from capsjax.data.cache.download import Archive, download
 from capsjax.data.cache.location import cache_folder
 from capsjax.data.files import SourceFile, find_files, only_copy
-from capsjax.data.segment import Label, Segment
+from capsjax.data.segment import Label, Segment, parse_label
 from capsjax.data.selection import Recordings, Selection, choose_subjects
+from capsjax.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +83,45 @@ class FileDataset(abc.ABC):
 
         subjects = choose_subjects(selection.subjects, index.files, index.where)
         return Recordings(subjects, index.gestures, read, read_motion)
+
+
+class Repository(FileDataset):
+    """A dataset that downloads as one archive, and whose files' paths hold their labels.
+
+    Attributes:
+        path: Matches the end of a file's path, with a group for each label, the subject first.
+        example: Such a path, to show where none is found.
+        gestures: Each gesture's label and name.
+    """
+
+    title: str
+    url: str
+    path: re.Pattern[str]
+    example: str
+    gestures: tuple[tuple[Label, str], ...]
+
+    def open(self, selection: Selection) -> Recordings:
+        selection.refuse("exercises", "rest", "pattern", "rate")
+        return super().open(selection)
+
+    def archives(self, selection: Selection) -> list[Archive]:
+        return [Archive(selection.url or self.url, f"{selection.name}.zip")]
+
+    def index(self, files: Sequence[SourceFile], root: Path, selection: Selection) -> FileIndex:
+        if not (own := [file for file in files if self.path.search(str(file))]):
+            raise InputError(
+                f"{root} holds no {self.title} files, which are named like {self.example}; point"
+                " --config.data.path at them."
+            )
+        return FileIndex(by_subject(own, self.labels), dict(self.gestures), str(root))
+
+    def cache_key(self, file: SourceFile) -> str:
+        return repr(self.labels(file))
+
+    def labels(self, file: SourceFile) -> tuple[Any, ...]:
+        match = self.path.search(str(file))
+        assert match is not None
+        return tuple(map(parse_label, match.groups()))
 
 
 def by_subject(

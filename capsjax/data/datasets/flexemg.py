@@ -1,23 +1,18 @@
 """Moin et al.'s recordings from a flexible 64-electrode grid: one MAT file for each trial."""
 
 import re
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Num
 
-from capsjax.data.cache.download import Archive
-from capsjax.data.datasets.file_dataset import FileDataset, FileIndex, by_subject
+from capsjax.data.datasets.file_dataset import Repository
 from capsjax.data.files import SourceFile
 from capsjax.data.formats.matlab import read_mat
 from capsjax.data.segment import Layout, Segment
-from capsjax.data.selection import Recordings, Selection
 from capsjax.data.splits import Split
 from capsjax.errors import InputError
 
-_URL = "https://github.com/a-moin/flexemg/archive/HEAD.zip"
-_PATH = re.compile(r"/(\d+)-(Session\w+?)(?:\.zip)?/\d+-(\d+)\.mat$")
 _GESTURES = ("rest", "fist", "raise", "lower", "open")
 _RATE = 1000
 # As in the dataset's arraymap.mat: the wires leave the middle of the grid, and run both ways.
@@ -27,45 +22,29 @@ _BLOCK = 5 * _RATE
 _MARGIN = _RATE  # the labels are cues, and the hand takes a while to follow
 
 
-class FlexEmg(FileDataset):
+class FlexEmg(Repository):
     """The reader of the flexemg recordings.
 
     A trial is rest and then each gesture once, so its number is the repetition.
     """
 
+    title = "flexemg"
+    url = "https://github.com/a-moin/flexemg/archive/HEAD.zip"
+    path = re.compile(r"/(\d+)-(Session\w+?)(?:\.zip)?/\d+-(\d+)\.mat$")
+    example = "001-Session1Train/001-001.mat"
+    gestures = tuple(enumerate(_GESTURES))
     split = Split(train_sessions=("Session1Train",), test_sessions=("Session1Test",))
 
-    def open(self, selection: Selection) -> Recordings:
-        selection.refuse("exercises", "rest", "pattern", "rate")
-        return super().open(selection)
-
-    def archives(self, selection: Selection) -> list[Archive]:
-        return [Archive(selection.url or _URL, "flexemg.zip")]
-
-    def index(self, files: Sequence[SourceFile], root: Path, selection: Selection) -> FileIndex:
-        if not (trials := [file for file in files if _PATH.search(str(file))]):
-            raise InputError(
-                f"{root} holds no flexemg files, which are named like"
-                " 001-Session1Train/001-001.mat; point --config.data.path at them."
-            )
-        return FileIndex(by_subject(trials, _labels), dict(enumerate(_GESTURES)), str(root))
-
     def cache_key(self, file: SourceFile) -> str:
-        return repr((_labels(file), _LAYOUT))
+        return repr((self.labels(file), _LAYOUT))
 
     def parse(self, file: SourceFile) -> Iterator[Segment]:
-        subject, session, repetition = _labels(file)
+        subject, session, repetition = self.labels(file)
         counts, millivolts, sequence = _trial(file)
         for block, gesture in enumerate([0, *sequence]):
             held = counts[block * _BLOCK + _MARGIN : (block + 1) * _BLOCK - _MARGIN]
             signal = np.ascontiguousarray(held * millivolts, np.float32)
             yield Segment(signal, float(_RATE), subject, session, gesture, repetition, _LAYOUT)
-
-
-def _labels(file: SourceFile) -> tuple[int, str, int]:
-    match = _PATH.search(str(file))
-    assert match is not None
-    return int(match[1]), match[2], int(match[3])
 
 
 def _trial(file: SourceFile) -> tuple[Num[np.ndarray, "time channels"], float, list[int]]:

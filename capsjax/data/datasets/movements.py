@@ -6,12 +6,19 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float32, Int
 
 from capsjax.data.segment import Segment
 from capsjax.data.splits import by_repetition
 
 REST = 0
+
+
+class Continuous(NamedTuple):
+    """A recording as it was made, in which `REST` labels the samples between movements."""
+
+    signal: Float32[np.ndarray, "time channels"]
+    labels: Int[np.ndarray, "time"]
 
 
 class Movement(NamedTuple):
@@ -22,12 +29,14 @@ class Movement(NamedTuple):
 
 
 def find_movements(
-    labels: Int[np.ndarray, "time"], repetitions: Int[np.ndarray, "time"]
+    labels: Int[np.ndarray, "time"], repetitions: Int[np.ndarray, "time"] | None = None
 ) -> Iterator[Movement]:
     """Yields each stretch of one non-zero label, with the repetition that most of it is marked as.
 
-    Only the labels set the boundaries, since repetition numbers carry on through rest.
+    Only the labels set the boundaries, since repetition numbers carry on through rest. A
+    movement without a number is counted among those of its label.
     """
+    repetitions = np.zeros_like(labels) if repetitions is None else repetitions
     edges = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
     occurrences: collections.Counter[int] = collections.Counter()
     for start, stop in itertools.pairwise(edges):

@@ -12,7 +12,13 @@ from jaxtyping import Int, Num
 
 from capsjax.data.cache.download import Archive
 from capsjax.data.datasets.file_dataset import FileDataset, FileIndex
-from capsjax.data.datasets.movements import REST, find_movements, rests_before, with_rest_capped
+from capsjax.data.datasets.movements import (
+    REST,
+    Continuous,
+    find_movements,
+    rests_before,
+    with_rest_capped,
+)
 from capsjax.data.files import SourceFile, only_copy
 from capsjax.data.formats.matlab import read_mat
 from capsjax.data.segment import SIMULATED, Label, Layout, Segment
@@ -21,11 +27,11 @@ from capsjax.data.splits import Split
 from capsjax.errors import InputError, listing
 
 _SITE = "https://ninapro.hevs.ch/files"
-_FILE_NAME = re.compile(r"S(\d+)_E(\d+)_A1\.mat", re.IGNORECASE)
 _LABELS = ("restimulus", "rerepetition", "stimulus", "repetition", SIMULATED)
 _MOVEMENTS = {"A": 12, "B": 17, "C": 23, "D": 9}
 _OLD_FORCE_LABELS = {1, 2, 4, 6, 8, 9, 16, 32, 40}  # of exercise D, in an old release of DB2
 _RING_AND_FOUR = Layout(12, (tuple(range(8)),))
+_TWO_OF_SIX = Split(train_repetitions=(1, 3, 4, 6), test_repetitions=(2, 5))
 _TWO_RINGS = Layout(16, (tuple(range(8)), tuple(range(8, 16))))
 
 log = logging.getLogger(__name__)
@@ -46,10 +52,8 @@ class NinaPro(FileDataset):
     rate: float = 2000.0
     layout: Layout = _RING_AND_FOUR
     rest: bool = False
-
-    @property
-    def split(self) -> Split:
-        return Split(train_repetitions=(1, 3, 4, 6), test_repetitions=(2, 5))
+    file_name: str = "S{}_E{}_A1.mat"  # of the subject and the exercise
+    split: Split = _TWO_OF_SIX
 
     def open(self, selection: Selection) -> Recordings:
         selection.refuse("pattern", "rate")
@@ -69,14 +73,14 @@ class NinaPro(FileDataset):
         return [Archive(f"{site}/{path}", Path(path).name) for path in paths]
 
     def index(self, files: Sequence[SourceFile], root: Path, selection: Selection) -> FileIndex:
-        copies = collections.defaultdict(list)
+        copies, named = collections.defaultdict(list), self.file_name.format(r"\d+", r"\d+")
         for file in files:
-            if _FILE_NAME.fullmatch(file.name):
+            if re.fullmatch(named, file.name, re.IGNORECASE):
                 copies[_subject_and_exercise(file)].append(file)
         if not copies:
             raise InputError(
-                f"{root} holds no NinaPro files, which are named like S1_E1_A1.mat; point"
-                f" --config.data.path at the {self.title} files or their zip archives."
+                f"{root} holds no NinaPro files, which are named like {self.file_name.format(1, 1)};"
+                f" point --config.data.path at the {self.title} files or their zip archives."
             )
         present = {subject for subject, _ in copies}
         subjects = choose_subjects(selection.subjects, present, str(root))
@@ -86,7 +90,7 @@ class NinaPro(FileDataset):
         complete: dict[Label, list[SourceFile]] = {}
         for subject in sorted(present.intersection(subjects)):
             if lacking := [e for e in exercises if (subject, e) not in copies]:
-                lack = f"S{subject}_E{lacking[0]}_A1.mat is missing from {root}"
+                lack = f"{self.file_name.format(subject, lacking[0])} is missing from {root}"
                 if selection.subjects:
                     raise InputError(f"{lack}; add it, or leave subject {subject} out.")
                 log.warning("%s, so subject %d is left out.", lack, subject)
@@ -113,6 +117,13 @@ class NinaPro(FileDataset):
         if not _is_table(found.get("acc")) or not found["acc"].size:
             return iter(())
         return self._cut(file, found, found["acc"], Layout(found["acc"].shape[1]))
+
+    def continuous(self, file: SourceFile) -> Continuous:
+        """A whole file, with its own labels of the movements."""
+        found = read_mat(file, ("emg", *_LABELS))
+        emg = self._emg(file, found)
+        labels, _ = self._labels(file, found, len(emg))
+        return Continuous(np.ascontiguousarray(emg[: len(labels)], np.float32), labels)
 
     def _cut(
         self, file: SourceFile, found: Mapping[str, np.ndarray], table: np.ndarray, layout: Layout
@@ -225,10 +236,21 @@ def _required(file: SourceFile, found: Mapping[str, np.ndarray], name: str) -> n
 
 def _subject_and_exercise(file: SourceFile) -> tuple[int, int]:
     # From the name: the fields `subject` and `exercise` are wrong in some published files.
-    subject, exercise, _ = map(int, re.findall(r"\d+", file.name))
+    subject, exercise = map(int, re.findall(r"[SE](\d+)", file.name.upper()))
     return subject, exercise
 
 
+DB1 = NinaPro(
+    "DB1",
+    "DB1/Preprocessed/s{}.zip",
+    27,
+    "ABC",
+    labels_restart=True,
+    rate=100.0,
+    layout=Layout(10, (tuple(range(8)),)),
+    file_name="S{}_A1_E{}.mat",
+    split=Split(train_repetitions=(1, 3, 4, 6, 8, 9, 10), test_repetitions=(2, 5, 7)),
+)
 DB2 = NinaPro("DB2", "DB2_Preproc/DB2_s{}.zip", 40, "BCD", labels_restart=False)
 DB3 = NinaPro("DB3", "db3_Preproc/s{}_0.zip", 11, "BCD", labels_restart=False)
 DB4 = NinaPro("DB4", "DB4_Preproc/s{}.zip", 10, "ABC", labels_restart=True)

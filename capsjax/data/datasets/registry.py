@@ -1,10 +1,13 @@
 """Datasets by name. A new one takes a line here, and a reader if its format is new."""
 
 from capsjax.data.datasets import myo, ninapro
+from capsjax.data.datasets.biopatrec import BioPatRec
 from capsjax.data.datasets.capgmyo import CapgMyo
 from capsjax.data.datasets.flexemg import FlexEmg
 from capsjax.data.datasets.folder import FILE_OPTIONS, Folder
 from capsjax.data.datasets.hd65 import Hd65
+from capsjax.data.datasets.myo_readings import MyoReadings
+from capsjax.data.datasets.unibo import UniBo
 from capsjax.data.selection import Dataset, Recordings, Selection, choose_subjects
 from capsjax.data.splits import Split
 from capsjax.errors import look_up
@@ -52,6 +55,7 @@ class Simulated:
 
 
 BUILT_IN_DATASETS: dict[str, Dataset] = {
+    "db1": ninapro.DB1,
     "db2": ninapro.DB2,
     "db3": ninapro.DB3,
     "db4": ninapro.DB4,
@@ -61,6 +65,9 @@ BUILT_IN_DATASETS: dict[str, Dataset] = {
     "ciil": CIIL,
     "myo25": myo.MYO25,
     "longterm": myo.LONGTERM,
+    "myo_readings": MyoReadings(),
+    "unibo": UniBo(),
+    "biopatrec": BioPatRec(),
     "hd65": Hd65(),
     "capgmyo": CapgMyo(),
     "flexemg": FlexEmg(),
