@@ -46,7 +46,8 @@ def fit(session: str) -> None:
 def decode() -> None:
     """Answers each line of JSON from `daily_use.contenders.LibEMG`.
 
-    A request with `labels` fits a model. Any other gets each window's signal, class and confidence.
+    A request with `labels` fits a model. Any other gets each window's signal, class, confidence and
+    velocity, under its `vote` and `reject`.
     """
     models, known = {}, {}
     for request in map(json.loads, sys.stdin):
@@ -57,17 +58,26 @@ def decode() -> None:
                 key = (hashlib.sha256(signal.tobytes()).digest(), window, hop)
                 if len(signal) < window:
                     continue
+                windows = get_windows(signal, window, hop)
                 if key not in known:  # cases share recordings, and LS4 is slow
-                    known[key] = _ls4(get_windows(signal, window, hop))
-                parts[number] = known[key]
-        features = np.concatenate(list(parts.values()))
-        numbers = np.repeat(list(parts), [len(part) for part in parts.values()])
+                    known[key] = _ls4(windows)
+                parts[number] = windows, known[key]
         decisions = []
         if "labels" in request:
-            models[request["model"]] = _fitted(features, np.array(request["labels"])[numbers])
+            windows, features = map(np.concatenate, zip(*parts.values(), strict=True))
+            labels = np.concatenate(
+                [[request["labels"][n]] * len(w) for n, (w, _) in parts.items()]
+            )
+            models[request["model"]] = _fitted(features, labels)
+            models[request["model"]].add_velocity(windows, labels)
         else:
-            columns = (numbers, *models[request["model"]].run(features))
-            decisions = list(zip(*(column.tolist() for column in columns), strict=True))
+            classifier = models[request["model"]]
+            classifier.add_rejection(request.get("reject", 0.0))
+            classifier.add_majority_vote(request.get("vote"))
+            for number, (windows, features) in parts.items():
+                for one, k, confidence in zip(windows, *classifier.run(features), strict=True):
+                    velocity = classifier._get_velocity({"emg": one[None]}, k) if k >= 0 else 0
+                    decisions.append((number, int(k), float(confidence), float(velocity)))
         print(json.dumps({"decisions": decisions}), flush=True)
 
 

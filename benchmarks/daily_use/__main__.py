@@ -2,13 +2,14 @@
 
     python -m benchmarks.daily_use DIR [CASE ...] [--libemg PYTHON] [--subjects N]
 
-DIR holds 3DC, CIIL, flexemg, longterm and intensity.zip. Run `fit` and `stream`, which are timed,
+DIR holds the benchmark's ten datasets and intensity.zip. Run `fit` and `stream`, which are timed,
 on an otherwise idle Linux machine.
 """
 
 import argparse
 import collections
 import contextlib
+import functools
 import logging
 import tempfile
 from collections.abc import Iterable
@@ -16,10 +17,19 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.daily_use import accuracy, speed
+from benchmarks.daily_use import accuracy, control, speed
 from benchmarks.daily_use.contenders import LibEMG
 from benchmarks.daily_use.people import People
 from benchmarks.timing import print_row
+
+CASES = accuracy.CASES | {
+    "slips": functools.partial(control.slips, "myo_readings"),
+    "slips_db5": functools.partial(control.slips, "db5"),
+    "slips_unibo": functools.partial(control.slips, "unibo"),
+    "effort_order": control.effort_order,
+    "misleading": control.misleading,
+    "wrong_signal": control.wrong_signal,
+}
 
 
 def print_means(rows: Iterable[accuracy.Row]) -> None:
@@ -37,7 +47,7 @@ def print_means(rows: Iterable[accuracy.Row]) -> None:
 
 
 def main() -> None:
-    known = [*accuracy.CASES, "stream", "fit"]
+    known = [*CASES, "stream", "fit"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", metavar="DIR", type=lambda text: Path(text).absolute())
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(known)}")
@@ -50,9 +60,9 @@ def main() -> None:
     cases = flags.cases or known
     logging.disable(logging.WARNING)  # every bad channel would be named
 
-    if scored := [accuracy.CASES[case] for case in cases if case in accuracy.CASES]:
+    if scored := [CASES[case] for case in cases if case in CASES]:
         columns = ("capsjax", "LibEMG", "Worst subject", "Mean confidence", "Subjects")
-        print_row("Percent, mean over subjects", *columns, heading=True)
+        print_row("Mean over subjects, in percent unless named", *columns, heading=True)
         with LibEMG.started(flags.libemg) if flags.libemg else contextlib.nullcontext() as libemg:
             people = People(flags.path, flags.subjects, libemg)
             for case in scored:

@@ -69,10 +69,25 @@ def later_days(gestures: range, people: People) -> Iterator[Row]:
 
 
 def untaught(people: People) -> Iterator[Row]:
+    name = "3DC, false moves from untaught gestures"
     for person in people.of("3dc"):
-        ours, theirs = person.taught(_TAUGHT).decide(person.test)
-        shares = _false_moves(ours), _false_moves(theirs) if theirs else np.nan
-        yield Row("3DC, false moves from untaught gestures", *shares, lower_is_better=True)
+        person = person.taught(_TAUGHT)
+        (ours, theirs), steady = (
+            person.decide(person.test),
+            decide(person.decoder, person.test, steady=True),
+        )
+        yield Row(
+            name, _false_moves(ours), _false_moves(theirs) if theirs else np.nan, np.nan, True
+        )
+        for title, moves in {
+            "steady": _false_moves(steady),
+            "steady, keeping 90% of as many right moves as single windows give": _false_moves(
+                steady, ours
+            ),
+            "steady, without reject": 100
+            * steady.moves(_REST)[~np.isin(steady.truth, _TAUGHT)].mean(),
+        }.items():
+            yield Row(f"{name}, {title}", moves, np.nan, lower_is_better=True)
 
 
 def effort(people: People) -> Iterator[Row]:
@@ -124,12 +139,14 @@ def _adapting(
     return _accuracy(name, ours, theirs), _accuracy(f"{name}, adapted", after, theirs)
 
 
-def _false_moves(decisions: Decisions) -> float:
+def _false_moves(decisions: Decisions, counted_in: Decisions | None = None) -> float:
     """The percentage of untaught windows that move, when 90% of the right moves are kept."""
-    truth, decided, confidence = decisions
-    moves = decided.astype(bool)  # neither rest nor None
-    least = np.quantile(confidence[moves & (decided == truth)], 0.1)
-    return 100 * float(np.mean((moves & (confidence >= least))[~np.isin(truth, _TAUGHT)]))
+    right, wanted = (
+        d.moves(_REST) & (d.decided == d.truth) for d in (decisions, counted_in or decisions)
+    )
+    least = np.quantile(decisions.confidence[right], max(1 - 0.9 * wanted.sum() / right.sum(), 0))
+    moves = decisions.moves(_REST) & (decisions.confidence >= least)
+    return 100 * float(moves[~np.isin(decisions.truth, _TAUGHT)].mean())
 
 
 def _accuracy(name: str, ours: Decisions, theirs: Decisions | None) -> Row:

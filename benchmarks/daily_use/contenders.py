@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from benchmarks.timing import ROOT
 from capsjax.data import Segment
@@ -20,33 +20,41 @@ HOP_MS = 50
 
 
 class Decisions(NamedTuple):
-    """For each window, the true gesture, the decided one, and the confidence from 0 to 1."""
+    """For each window, the true gesture, the decided one, the confidence and the effort."""
 
     truth: Shaped[np.ndarray, "windows"]
     decided: Shaped[np.ndarray, "windows"]
     confidence: Float[np.ndarray, "windows"]
+    effort: Float[np.ndarray, "windows"]
 
     @classmethod
-    def of(cls, rows: Sequence[tuple[Any, Any, float]]) -> "Decisions":
-        truth, decided, confidence = np.array(rows, object).T
-        return cls(truth, decided, confidence.astype(float))
+    def of(cls, rows: Sequence[tuple[Any, Any, float, float]]) -> "Decisions":
+        truth, decided, *numbers = np.array(rows, object).T
+        return cls(truth, decided, *(column.astype(float) for column in numbers))
 
     @property
     def accuracy(self) -> float:
         return 100 * float(np.mean(self.truth == self.decided))
 
+    def moves(self, rest: object) -> Bool[np.ndarray, "windows"]:
+        return np.array([gesture not in (rest, None) for gesture in self.decided])
 
-Decide = Callable[[Sequence[Segment]], Decisions]
+
+Decide = Callable[..., Decisions]  # of segments, and any options of `Decoder.predict`
 
 
-def decide(decoder: Decoder, segments: Sequence[Segment]) -> Decisions:
+def decide(decoder: Decoder, segments: Sequence[Segment], **options: Any) -> Decisions:
     return Decisions.of(
-        [(s.gesture, d.gesture, d.confidence) for s in segments for d in decoder.predict(s.signal)]
+        [
+            (s.gesture, d.gesture, d.confidence, d.effort)
+            for s in segments
+            for d in decoder.predict(s.signal, **options)
+        ]
     )
 
 
 class LibEMG:
-    """LS4 and an LDA, in a process that runs `libemg_side.decode`."""
+    """LS4 and an LDA, with voting, rejection and velocity, in `libemg_side.decode`."""
 
     def __init__(self, process: subprocess.Popen[str], folder: Path) -> None:
         self._process, self._signals = process, folder / "signals.npz"
@@ -68,9 +76,9 @@ class LibEMG:
         gestures = list(dict.fromkeys(segment.gesture for segment in train))
         self._ask(train, **model, labels=[gestures.index(s.gesture) for s in train])
 
-        def decide(segments: Sequence[Segment]) -> Decisions:
-            answers = self._ask(segments, **model)["decisions"]
-            return Decisions.of([(segments[n].gesture, gestures[k], p) for n, k, p in answers])
+        def decide(segments: Sequence[Segment], **options: Any) -> Decisions:
+            answers, named = self._ask(segments, **model, **options)["decisions"], [*gestures, None]
+            return Decisions.of([(segments[n].gesture, named[k], *more) for n, k, *more in answers])
 
         return decide
 

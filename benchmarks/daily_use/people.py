@@ -67,20 +67,20 @@ class People:
     """The first `most` subjects of each dataset in `folder`, or all with None."""
 
     def __init__(self, folder: Path, most: int | None, libemg: LibEMG | None) -> None:
-        self._folder, self._most, self._libemg = folder, most, libemg
+        self.folder, self.most, self.libemg = folder, most, libemg
         self._read: dict[str, list[Person]] = {}
 
     def of(self, dataset: str) -> list[Person]:
         if dataset not in self._read:
-            self._read[dataset] = [Person(*sets, self._libemg) for sets in self._sets(dataset)]
+            self._read[dataset] = [Person(*sets, self.libemg) for sets in self._sets(dataset)]
         return self._read[dataset]
 
     def _sets(self, dataset: str) -> list[tuple[list[Segment], list[Segment]]]:
         if dataset == "intensity":
-            segments = read_segments(self._folder / "intensity.zip", _INTENSITY)
+            segments = read_segments(self.folder / "intensity.zip", _INTENSITY)
             split = Split(train_sessions=("40P",), test_sessions=("20P", "80P"))
-            subjects = sorted({segment.subject for segment in segments})[: self._most]
+            subjects = sorted({segment.subject for segment in segments})[: self.most]
             return [split([s for s in segments if s.subject == subject]) for subject in subjects]
-        recordings = open_recordings(Selection(dataset, str(self._folder)))
+        recordings = open_recordings(Selection(dataset, str(self.folder)))
         split = DATASETS[dataset].split
-        return [split(recordings.read(subject)) for subject in recordings.subjects[: self._most]]
+        return [split(recordings.read(subject)) for subject in recordings.subjects[: self.most]]

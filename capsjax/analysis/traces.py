@@ -24,11 +24,13 @@ def draw_traces(
     rate: float,
     faults: Sequence[tuple[int, int, int, str]],
     path: Path,
+    decisions: Sequence[tuple[int, int, str]] = (),
 ) -> None:
     """Draws `signals` end to end, each shaded by its label, with all channels on one scale.
 
     A fault is a channel, its first sample, the sample after its last, and its kind. With a `rate`
-    of 0 the axis counts samples.
+    of 0 the axis counts samples. `decisions` have a first sample, the one after the last, and a
+    label, and are drawn as a band above the channels.
     """
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"--plot is the picture to write, and {path} is no .png, .pdf or .svg.")
@@ -41,8 +43,11 @@ def draw_traces(
         for channel in range(len(names)):
             outline = np.column_stack([lows[:, channel], highs[:, channel]]).ravel()
             axes.plot(np.repeat(starts, 2) * step, channel - outline, color="0.15", linewidth=0.4)
-        palette = mpl.colormaps["tab10" if len(set(labels)) <= 10 else "tab20"]
-        colours = {name: palette(i % palette.N) for i, name in enumerate(dict.fromkeys(labels))}
+        shown = dict.fromkeys([*labels, *(label for *_, label in decisions)])
+        palette = mpl.colormaps["tab10" if len(shown) <= 10 else "tab20"]
+        colours = {name: palette(i % palette.N) for i, name in enumerate(shown)}
+        spans = [(start * step, (stop - start) * step) for start, stop, _ in decisions]
+        axes.broken_barh(spans, (-1.3, 0.6), fc=[colours[label] for *_, label in decisions])
         ends = np.cumsum([len(signal) for signal in signals])
         for label, signal, end in zip(labels, signals, ends, strict=True):
             axes.axvspan(
@@ -53,8 +58,10 @@ def draw_traces(
         kinds = [sorted({kind for c, *_, kind in faults if c == i}) for i in range(len(names))]
         ticks = [f"{n} ({', '.join(k)})" if k else n for n, k in zip(names, kinds, strict=True)]
         every = -(-len(names) // _MOST_TICKS)
-        axes.set_yticks(range(0, len(names), every), ticks[::every])
-        axes.set(xlim=(0, len(joined) * step), ylim=(len(names) - 0.3, -0.7))
+        rows = {-1: "decided"} if decisions else {}
+        rows |= dict(zip(range(0, len(names), every), ticks[::every], strict=True))
+        axes.set_yticks(list(rows), list(rows.values()))
+        axes.set(xlim=(0, len(joined) * step), ylim=(len(names) - 0.3, min(rows) - 0.7))
         axes.set_xlabel("Time, s" if rate else "Sample")
         key = [(Patch(color=colour, alpha=0.4), name) for name, colour in colours.items()][:40]
         key += [(Patch(color=_FAULT_COLOUR), "fault")] * bool(faults)

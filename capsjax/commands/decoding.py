@@ -5,7 +5,8 @@ import dataclasses
 import logging
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 from capsjax import decoder as api
 from capsjax.analysis.csv_text import as_text
@@ -14,11 +15,10 @@ from capsjax.data import Layout
 from capsjax.data.files import SourceFile
 from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.signals import Signal, read_signal
+from capsjax.data.segment import Label, composed, parse_label
 from capsjax.data.user_files import signal_files
 from capsjax.decoder.storage import check_target
 from capsjax.errors import InputError, listing
-
-COLUMNS = ("time_s", "gesture", "confidence")
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +38,7 @@ def fit(flags: Namespace) -> None:
         hop_ms=flags.hop_ms,
         seed=flags.seed,
         any_effort=flags.any_effort,
+        rest=_rest(flags.rest, {segment.gesture for segment in segments}),
     )
     _save(decoder, flags)
     if decoder.held_out:
@@ -48,28 +49,26 @@ def predict(flags: Namespace) -> None:
     decoder = api.load(flags.decoder)
     writer = csv.writer(sys.stdout, lineterminator="\n")
     as_typed = {str(path.absolute()): str(path) for path in reversed(flags.files)}
-    for number, (file, signal) in enumerate(_signals(flags, decoder)):
+    for number, (file, signal) in enumerate(signals_of(flags, decoder)):
         decisions = [
             decision._replace(time_s=decision.time_s + rows.start / decoder.rate)
             for rows in signal.stretches()
-            for decision in decoder.predict(
-                signal.samples[rows], vote=flags.vote, reject=flags.reject
-            )
+            for decision in decoder.predict(signal.samples[rows], **options_of(flags))
         ]
         if not number:
-            writer.writerow(("file", *COLUMNS))
+            writer.writerow(("file", *columns_of(flags)))
         if not decisions:
             log.warning("%s is shorter than one window, so it has no decision.", file)
         if bad := sorted({channel + 1 for d in decisions for channel in d.bad_channels}):
             log.warning("%s has bad channels: %s.", file, listing(bad))
         name = as_typed.get(str(file), str(file))
-        writer.writerows((as_text(name), *row) for row in decision_rows(decoder, decisions))
+        writer.writerows((as_text(name), *row) for row in decision_rows(decoder, decisions, flags))
 
 
 def adapt(flags: Namespace) -> None:
     check_target(flags.out, flags.overwrite)
     decoder = api.load(flags.decoder)
-    signals = [s.samples[rows] for _, s in _signals(flags, decoder) for rows in s.stretches()]
+    signals = [s.samples[rows] for _, s in signals_of(flags, decoder) for rows in s.stretches()]
     adapted, found = decoder.adapt(*signals)
     _save(adapted, flags)
     print(found.message)
@@ -84,13 +83,25 @@ def calibrate(flags: Namespace) -> None:
     print(f"Tuned on {len(segments)} recordings of {len(set(gestures))} gestures.")
 
 
-def _signals(flags: Namespace, decoder: api.Decoder) -> Iterator[tuple[SourceFile, Signal]]:
+def options_of(flags: Namespace) -> dict[str, Any]:
+    """The options of `Decoder.stream`, as the flags give them."""
+    return {"vote": flags.vote, "reject": flags.reject, "steady": flags.steadiness or flags.steady}
+
+
+def signals_of(
+    flags: Namespace, decoder: api.Decoder, labelled: bool = False
+) -> Iterator[tuple[SourceFile, Signal]]:
     reading, expected = reading_from(flags, decoder.rate), expected_of(decoder.layout, decoder.rate)
     for file in [file for path in flags.files for file in signal_files(path)]:
-        signal = read_signal(file, reading, expected)
+        signal = read_signal(file, reading, expected, labelled)
         for warning in signal.warnings:
             log.warning("In %s, %s.", file, warning)
         yield file, signal
+
+
+def _rest(text: str, gestures: Collection[Label]) -> Label | None:
+    label = composed(parse_label(text))
+    return None if label == "none" and label not in gestures else label
 
 
 def _layout(read: Layout, rings: int) -> Layout:
@@ -103,14 +114,18 @@ def _layout(read: Layout, rings: int) -> Layout:
     return dataclasses.replace(read, rings=ringed)
 
 
+def columns_of(flags: Namespace) -> tuple[str, ...]:
+    return ("time_s", "gesture", "confidence", "effort")[: 3 + flags.effort]
+
+
 def decision_rows(
-    decoder: api.Decoder, decisions: Sequence[api.Decision]
-) -> list[tuple[str, str, str]]:
+    decoder: api.Decoder, decisions: Sequence[api.Decision], flags: Namespace
+) -> Iterator[tuple[str, ...]]:
     names: dict[object, str] = {None: ""}
     names.update(decoder.gestures.items())
-    return [
-        (f"{d.time_s:.3f}", as_text(names[d.gesture]), f"{d.confidence:.4f}") for d in decisions
-    ]
+    for d in decisions:
+        row = f"{d.time_s:.3f}", as_text(names[d.gesture]), f"{d.confidence:.4f}", f"{d.effort:.3f}"
+        yield row[: len(columns_of(flags))]
 
 
 def _save(decoder: api.Decoder, flags: Namespace) -> None:

@@ -9,5 +9,5 @@ log = logging.getLogger(__name__)
 
 
 def export(flags: Namespace) -> None:
-    api.load(flags.decoder).export_onnx(flags.onnx, overwrite=flags.overwrite)
+    api.load(flags.decoder).export_onnx(flags.onnx, overwrite=flags.overwrite, effort=flags.effort)
     log.info("Wrote %s.", flags.onnx)

@@ -115,25 +115,44 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--any-effort", action="store_true", help="tolerate much weaker and stronger contractions"
     )
+    fit.add_argument(
+        "--rest", default="auto", metavar="GESTURE", help="or none; default: by its name and power"
+    )
 
+    evaluate = command("evaluate", "evaluation", "measure slips and delay on labelled recordings")
     predict = command("predict", "decoding", "decode recordings, to CSV on stdout")
     adapt = command("adapt", "decoding", "follow an armband that has moved, without labels")
     calibrate = command("calibrate", "decoding", "tune a decoder on a few labelled repetitions")
     stream = command("stream", "live", "decode samples as they arrive")
-    for subparser in (predict, adapt, calibrate, stream):
+    for subparser in (predict, evaluate, adapt, calibrate, stream):
         subparser.add_argument("decoder", type=_path, metavar="DECODER", help="a decoder's folder")
-    for subparser in (predict, adapt):
+    for subparser in (predict, evaluate, adapt):
         subparser.add_argument(
             "files", type=_path, nargs="+", metavar="FILE", help="files or folders"
         )
         _add_file_flags(subparser)
-    for subparser in (predict, stream):
+    for subparser in (predict, evaluate, stream):
         subparser.add_argument(
             "--vote", type=_whole_number, default=1, metavar="N", help="majority of the last N"
         )
         subparser.add_argument(
             "--reject", type=float, default=0.0, metavar="P", help="no gesture below confidence P"
         )
+        subparser.add_argument(
+            "--steady", action="store_true", help="change gesture only on lasting evidence"
+        )
+        subparser.add_argument(
+            "--steadiness",
+            type=_positive_number,
+            metavar="X",
+            help="--steady with X times its delay: 0.5 is quicker, and 2 steadier",
+        )
+    for subparser in (predict, stream):
+        subparser.add_argument("--effort", action="store_true", help="also give how hard, from 0")
+    evaluate.add_argument("--exclude", type=_comma_separated, help="labels to skip, as in 0,7")
+    evaluate.add_argument(
+        "--plot", type=_path, metavar="FILE", help="draw the decisions to a .png, .pdf or .svg"
+    )
     _add_output_flags(adapt)
     _add_training_flags(calibrate)
     stream.add_argument("--to", type=_lsl_name, metavar="lsl:NAME", help="default: CSV on stdout")
@@ -170,6 +189,7 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("decoder", type=_path, metavar="DECODER", help="a decoder's folder")
     export.add_argument("--onnx", type=_path, required=True, metavar="FILE", help="the new file")
     export.add_argument("--overwrite", action="store_true", help="replace a file that is there")
+    export.add_argument("--effort", action="store_true", help="add an output for the effort")
     return parser
 
 

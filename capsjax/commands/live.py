@@ -1,15 +1,16 @@
 """The commands that follow a live signal: record, stream and replay."""
 
 import csv
+import functools
 import logging
 import shlex
 import subprocess
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable
 
 from capsjax import decoder as api
-from capsjax.commands.decoding import COLUMNS, decision_rows
+from capsjax.commands.decoding import columns_of, decision_rows, options_of
 from capsjax.commands.recordings import expected_of, reading_from
 from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.timing import rates_agree
@@ -17,6 +18,7 @@ from capsjax.errors import InputError
 from capsjax.live import guide, takes
 from capsjax.live.addresses import open_source
 from capsjax.live.lsl import Markers, publish_signal
+from capsjax.live.silence import SILENT_S, watched
 from capsjax.live.source import Source
 
 _MOST_REPETITIONS = 1000
@@ -55,23 +57,28 @@ def _record_missing(flags: Namespace, gestures: list[str], every: list[tuple[str
 
 def stream(flags: Namespace) -> None:
     decoder = api.load(flags.decoder)
-    running = decoder.stream(vote=flags.vote, reject=flags.reject)  # compiles before samples wait
-    markers = Markers(flags.to) if flags.to else None
+    running = decoder.stream(**options_of(flags))  # compiles before samples wait
+    markers = Markers(flags.to, flags.effort) if flags.to else None
     reading, expected = reading_from(flags, decoder.rate), expected_of(decoder.layout, decoder.rate)
     source = open_source(flags.source, reading, expected, list(decoder.gestures.values()))
-    decisions = _decisions(source, decoder, running, flags)
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+
+    def send(decision: api.Decision, stamp: float | None, age_s: float) -> None:
+        if markers:
+            name = "" if decision.gesture is None else decoder.gestures[decision.gesture]
+            markers.publish(name, decision.effort, stamp, age_s)
+        else:
+            writer.writerows(decision_rows(decoder, [decision], flags))
+            sys.stdout.flush()
+
     if markers:
         log.info("Decisions go to the LSL stream '%s'.", flags.to)
-        for decision, stamp, age_s in decisions:
-            name = "" if decision.gesture is None else decoder.gestures[decision.gesture]
-            markers.publish(name, stamp, age_s)
-        return
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(COLUMNS)
-    sys.stdout.flush()  # the header also says that the decoder is ready
-    for decision, *_ in decisions:
-        writer.writerows(decision_rows(decoder, [decision]))
-        sys.stdout.flush()
+    else:
+        writer.writerow(columns_of(flags))
+        sys.stdout.flush()  # the header also says that the decoder is ready
+    _decode(
+        source, decoder.rate, running, functools.partial(decoder.stream, **options_of(flags)), send
+    )
 
 
 def replay(flags: Namespace) -> None:
@@ -79,16 +86,28 @@ def replay(flags: Namespace) -> None:
     publish_signal(source, flags.to)
 
 
-def _decisions(
-    source: Source, decoder: api.Decoder, running: api.Stream, flags: Namespace
-) -> Iterator[tuple[api.Decision, float | None, float]]:
-    """Yields each decision, with any stamp of its window's last sample, and that sample's age."""
-    seen = first = 0  # samples in all, and before the last gap
-    for samples, stamps, after_gap in source.checked():
+def _decode(
+    source: Source,
+    rate: float,
+    running: api.Stream,
+    restart: Callable[[], api.Stream],
+    send: Callable[[api.Decision, float | None, float], None],
+) -> None:
+    """Sends each decision, with any stamp of its window's last sample, and that sample's age."""
+    seen = first = silences = 0  # `seen` counts samples in all, and `first` those before a gap
+
+    def let_go() -> None:
+        nonlocal silences
+        send(api.Decision(seen / rate, None, 0.0, ()), None, 0.0)
+        if (silences := silences + 1) == 1:
+            log.warning("No sample has come for %g s; each such pause ends the gesture.", SILENT_S)
+
+    chunks = watched(source.checked(), let_go) if source.is_device else source.checked()
+    for samples, stamps, after_gap in chunks:
         if after_gap and seen > first:
-            running, first = decoder.stream(vote=flags.vote, reject=flags.reject), seen
+            running, first = restart(), seen
         seen += len(samples)
         for decision in running.push(samples):
-            end = first + round(decision.time_s * decoder.rate)
+            end = first + round(decision.time_s * rate)
             stamp = None if stamps is None else float(stamps[end - seen - 1])
-            yield decision._replace(time_s=end / decoder.rate), stamp, (seen - end) / decoder.rate
+            send(decision._replace(time_s=end / rate), stamp, (seen - end) / rate)

@@ -19,6 +19,7 @@ from capsjax.data.segment import Label, composed
 from capsjax.decoder import fitting, storage
 from capsjax.decoder.adaptation import labelled, unlabelled
 from capsjax.decoder.adaptation.unlabelled import Adaptation
+from capsjax.decoder.choice import Choice
 from capsjax.decoder.guards.derivation import with_wide_limits
 from capsjax.decoder.held_out import HeldOut
 from capsjax.decoder.onnx.file import export
@@ -72,30 +73,41 @@ class Decoder:
         """The gestures' names, by the labels that decisions carry."""
         return dict(zip(self._state.gestures, self._state.windowing.titles([]), strict=True))
 
-    def predict(self, signal: ArrayLike, *, vote: int = 1, reject: float = 0.0) -> list[Decision]:
+    @property
+    def rest(self) -> Label | None:
+        """The label of the gesture that is rest, or None if there is none."""
+        return None if self._state.rest is None else self._state.gestures[self._state.rest]
+
+    def predict(
+        self, signal: ArrayLike, *, vote: int = 1, reject: float = 0.0, steady: float = False
+    ) -> list[Decision]:
         """Decodes a whole recording, as a stream would but for rounding.
 
         Args:
             signal: The samples, of shape (time, channels).
             vote: Each decision is the majority of this many latest windows.
             reject: The confidence, from 0 to 1, below which a decision's gesture is None.
+            steady: Whether to filter the decisions, as in `stream`.
 
         Returns:
             A decision for each window, in order; none if the signal is shorter than a window.
         """
-        return self._stream(vote, reject, batched=True).push(signal)
+        return self._stream(vote, reject, steady, batched=True).push(signal)
 
-    def stream(self, *, vote: int = 1, reject: float = 0.0) -> Stream:
+    def stream(self, *, vote: int = 1, reject: float = 0.0, steady: float = False) -> Stream:
         """Starts decoding samples as they arrive.
 
         Args:
             vote: Each decision is the majority of this many latest windows.
             reject: The confidence, from 0 to 1, below which a decision's gesture is None.
+            steady: Whether to filter the decisions, in place of a vote, so that the gesture changes
+                only on lasting evidence. A number scales the delay that this adds: True is 1, 0.5
+                is quicker, and 2 is steadier.
 
         Returns:
             A stream to `push` samples to, whose time starts at 0.
         """
-        return self._stream(vote, reject, batched=False)
+        return self._stream(vote, reject, steady, batched=False)
 
     def adapt(self, *signals: ArrayLike) -> tuple["Decoder", Adaptation]:
         """Corrects for an armband that has moved, from recordings without labels.
@@ -151,7 +163,9 @@ class Decoder:
         """
         storage.save(self._state, Path(path).expanduser(), overwrite)
 
-    def export_onnx(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def export_onnx(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, effort: bool = False
+    ) -> None:
         """Writes the decision on a window as an ONNX file, which needs the `onnx` extra.
 
         The file takes `windows`, float32 (batch, time, channels) in the recording's units, and
@@ -160,17 +174,23 @@ class Decoder:
         Args:
             path: The file to write.
             overwrite: Whether a file that is already there is replaced.
+            effort: Whether it also gives `effort`, (batch, gestures), were a window each gesture.
         """
-        export(self._state, Path(path).expanduser(), overwrite)
+        self._warn_if_pretrained()
+        export(self._state, Path(path).expanduser(), overwrite, effort)
 
     def _filtered(self, signal: np.ndarray) -> np.ndarray:
         band = self._state.windowing.band_hz
         return band_pass(signal, self.rate, *band) if band else signal
 
-    def _stream(self, vote: int, reject: float, batched: bool) -> Stream:
+    def _stream(self, vote: int, reject: float, steady: float, batched: bool) -> Stream:
+        choice = Choice(self._state, vote, reject, steady)
+        self._warn_if_pretrained()
+        return Stream(self._state, choice, batched)
+
+    def _warn_if_pretrained(self) -> None:
         if self._state.network.pretrained:
             log.warning("This decoder is pretrained on other people; calibrate it to its wearer.")
-        return Stream(self._state, vote, reject, batched)
 
 
 def load(path: str | os.PathLike[str]) -> Decoder:
@@ -200,6 +220,7 @@ def fit(
     hop_ms: float = 50.0,
     seed: int = 0,
     any_effort: bool = False,
+    rest: Label | None = fitting.AUTO,
 ) -> Decoder:
     """Trains a decoder on one person's labelled recordings, and cross-validates it.
 
@@ -217,6 +238,8 @@ def fit(
         seed: Seeds the initial weights, the batches and the dropout.
         any_effort: Whether to train for contractions from 0.4 to 2.5 times as strong as those
             recorded. Gestures that differ only in strength can then not be told apart.
+        rest: The gesture in which the arm is at rest, or None if there is none. "auto" goes by
+            the gestures' names and their power.
 
     Returns:
         A decoder trained on all the recordings. Its `held_out` has the cross-validated accuracy.
@@ -231,7 +254,7 @@ def fit(
             f" {fitting.LEAST_WINDOW} and 1; check that the rate is in Hz, or lengthen them."
         )
     segments = _segments(signals, gestures, repetitions, rate, layout)
-    return Decoder(*fitting.fit(segments, model, window, hop, seed, any_effort))
+    return Decoder(*fitting.fit(segments, model, window, hop, seed, any_effort, rest))
 
 
 def _segments(

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,18 +11,18 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from capsjax.data import Segment
-from capsjax.data.segment import sort_labels
+from capsjax.data.segment import Label, sort_labels
 from capsjax.decoder import decision
 from capsjax.decoder.batches import in_batches, on_every_core
 from capsjax.decoder.confidence import fit_temperature
-from capsjax.decoder.effort import with_varied_effort
+from capsjax.decoder.effort import guess_rest, still_waiting, with_varied_effort
 from capsjax.decoder.faults import fill_gaps, fit_levels, lasting_faults, window_views
 from capsjax.decoder.folds import held_out_folds
 from capsjax.decoder.guards.derivation import guarded, with_wide_limits
 from capsjax.decoder.held_out import HeldOut, held_out_report
 from capsjax.decoder.state import DecoderState, Memory, Network, Training, build_memory
 from capsjax.decoder.thresholds import Thresholds
-from capsjax.errors import InputError
+from capsjax.errors import InputError, listing
 from capsjax.models.base import FITTED
 from capsjax.models.discriminants import CovarianceLDA, Discriminant
 from capsjax.signal.interference import lasting_hum, without_interference
@@ -33,6 +34,7 @@ from capsjax.windowing import Windowing
 
 Marks = Bool[np.ndarray, "windows"]
 
+AUTO = "auto"
 LEAST_WINDOW = 8  # samples
 _CENTRED_ON = 256  # windows
 _MOST_VALUES = 2**27  # in the windows that `fit` cuts out: 512 MiB
@@ -46,6 +48,7 @@ def new_state(
     """Returns a decoder's state for `network`, with all else but guards fitted to `segments`."""
     first, signals = segments[0], [segment.signal for segment in segments]
     z_score = fit_z_score(np.concatenate([fill_gaps(signal) for signal in signals]))
+    memory = build_memory(segments, z_score, windowing, t.remembered_windows)
     return DecoderState(
         rate=float(first.rate),
         layout=first.layout,
@@ -55,7 +58,8 @@ def new_state(
         levels=fit_levels(signals, windowing.window, float(first.rate), t),
         to_training=np.eye(first.layout.channels, dtype=np.float32),
         network=network,
-        memory=build_memory(segments, z_score, windowing, t.remembered_windows),
+        memory=memory,
+        rest=guess_rest(memory.windows, memory.labels, windowing.titles([]), t),
     )
 
 
@@ -70,7 +74,13 @@ def with_weights(state: DecoderState, variables: Variables) -> DecoderState:
 
 
 def fit(
-    segments: Sequence[Segment], model: str, window: int, hop: int, seed: int, any_effort: bool
+    segments: Sequence[Segment],
+    model: str,
+    window: int,
+    hop: int,
+    seed: int,
+    any_effort: bool,
+    rest: Label | None,
 ) -> tuple[DecoderState, HeldOut | None]:
     """Trains on all the segments, and once more without each fold, all in one cohort."""
     segments = long_enough(segments, window)
@@ -89,23 +99,50 @@ def fit(
         raise InputError("Every channel is flat, saturated or NaN; check the recordings.")
     for channel, fault in bad.items():
         log.warning("Channel %d is %s, so the decoder ignores it.", channel + 1, fault)
-    state = cleaning(_ignoring(state, list(bad)))
+    state = _with_rest(cleaning(_ignoring(state, list(bad))), rest)
 
     memory = training_windows(state, segments)
+    taught = ~_reaction_times(state, memory)
     if not (folds := held_out_folds(segments)):
         log.warning(
             "Fewer than two gestures have a repetition to hold out, so accuracy is unknown and"
             " confidences will be too high; record every gesture at least twice."
         )
-        return with_weights(state, tuned(state, memory.as_windows(), seed, share=1.0)), None
+        return with_weights(state, tuned(state, memory.take(taught).as_windows(), seed, 1.0)), None
 
     held = [np.array([s in fold for s in segments])[memory.repetitions] for fold in folds.values()]
-    state, outcomes = _cross_validated(state, memory, held, seed)
+    state, outcomes = _cross_validated(state, memory, taught, held, seed)
     scores = [np.asarray(o.scores)[: rows.sum()] for o, rows in zip(outcomes, held, strict=True)]
     labels = [memory.labels[rows] for rows in held]
     temperature = fit_temperature(np.concatenate(scores), np.concatenate(labels))
     state = state.with_network(temperature=temperature, calibrated=True)
     return state, held_out_report(list(folds), scores, labels, gestures)
+
+
+def _with_rest(state: DecoderState, rest: Label | None) -> DecoderState:
+    """Returns the state with this gesture as rest, or with a guess at it for `AUTO`."""
+    if rest is not None and rest not in (AUTO, *state.gestures):
+        raise InputError(f"Rest must be one of the gestures {listing(state.gestures)}, not {rest}.")
+    if rest != AUTO:
+        return dataclasses.replace(state, rest=None if rest is None else state.gestures.index(rest))
+    windows, labels, _ = state.memory
+    guess = guess_rest(windows, labels, state.windowing.titles([]), state.thresholds)
+    which = "No gesture" if guess is None else f"Gesture {state.gestures[guess]}"
+    log.info("%s is taken as rest; --rest says otherwise.", which)
+    return dataclasses.replace(state, rest=guess)
+
+
+def _reaction_times(state: DecoderState, memory: Memory) -> Marks:
+    """Marks the windows that a cue labels as a movement, while the arm is still at rest."""
+    waiting, t = np.zeros(len(memory.labels), bool), state.thresholds
+    if state.rest is None:
+        return waiting
+    levels = np.asarray(state.amplitudes(memory.windows)).mean(axis=1)
+    most = math.ceil(t.most_reaction_s * state.rate / state.windowing.hop)
+    for segment in np.unique(memory.repetitions[memory.labels != state.rest]):
+        rows = np.flatnonzero(memory.repetitions == segment)
+        waiting[rows[: still_waiting(levels[rows], state.strengths.at_rest.mean(), most, t)]] = True
+    return waiting
 
 
 def _reading_levels(state: DecoderState) -> DecoderState:
@@ -116,19 +153,19 @@ def _reading_levels(state: DecoderState) -> DecoderState:
 
 
 def _cross_validated(
-    state: DecoderState, memory: Memory, held: Sequence[Marks], seed: int
+    state: DecoderState, memory: Memory, taught: Marks, held: Sequence[Marks], seed: int
 ) -> tuple[DecoderState, list[Outcome]]:
-    """Returns the state trained on all the windows, and the outcome without each fold in `held`.
+    """Returns the state trained on the `taught` windows, and the outcome without each `held` fold.
 
     Features are most of the work, so the folds share them. They are centred on the first fold for
     all the others, and on the second for the first, so that no fold's model has seen its windows.
     """
     never, recipe = ~np.any(held, axis=0), state.recipe
     recipe = dataclasses.replace(recipe, model=recipe.model.clone(encoded=True), window=1)
-    first = _featured(state, memory, held[0] | never, seed)
+    first = _featured(state, memory, taught, held[0] | never, seed)
     with ThreadPoolExecutor(1) as thread:  # compiling would leave a core idle
-        second = thread.submit(_featured, state, memory, held[1] | never, seed)
-        whole = thread.submit(_featured, state, memory, np.ones_like(never), seed)
+        second = thread.submit(_featured, state, memory, taught, held[1] | never, seed)
+        whole = thread.submit(_featured, state, memory, taught, np.ones_like(never), seed)
         with_guards = thread.submit(guarded, state)
 
         def members() -> Iterator[Member]:
@@ -142,7 +179,7 @@ def _cross_validated(
 
 
 def _featured(
-    state: DecoderState, memory: Memory, centred_on: Marks, seed: int
+    state: DecoderState, memory: Memory, taught: Marks, centred_on: Marks, seed: int
 ) -> Callable[[str, Marks], Member]:
     """Computes every window's features, and returns a maker of members that hold some out."""
     model, (windows, labels, _) = state.model, memory
@@ -158,9 +195,10 @@ def _featured(
         return some.as_windows().padded(len(rows), len(rows))  # so that one program serves all
 
     def member(name: str, held: Marks) -> Member:
-        statistics = {"encoder": encoder, **model.fit_readout(features[~held], labels[~held])}
+        kept = taught & ~held
+        statistics = {"encoder": encoder, **model.fit_readout(features[kept], labels[kept])}
         start = {FITTED: {"statistics": statistics}}
-        trained = _member(state, name, table(features[~held], ~held), seed, 1.0, start)
+        trained = _member(state, name, table(features[kept], kept), seed, 1.0, start)
         if not held.any():
             return trained
         test = encode(memory.windows[held]) if state.network.any_effort else features[held]

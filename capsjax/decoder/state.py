@@ -12,8 +12,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from capsjax.data import Layout, Segment
 from capsjax.data.segment import Label
+from capsjax.decoder import steadiness
+from capsjax.decoder.effort import Amplitudes, Strengths, fit_strengths
 from capsjax.decoder.faults import Levels, fill_gaps
 from capsjax.decoder.folds import repetitions_by_gesture
+from capsjax.decoder.guards.level import taught_correlations
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.models import Classifier, build_model
 from capsjax.signal import window_starts
@@ -83,11 +86,13 @@ class Guards(NamedTuple):
             the distance to each gesture, and a temperature.
         familiar: As in `wary_softmax`. None doubts no window for being unfamiliar.
         patterns: The channels' log powers that are not noise. None looks for no noise.
+        doubt: As in the steady filter. None takes that of the thresholds.
     """
 
     fallback: Callable[[Any, Bool[np.ndarray, "channels"]], tuple[Any, float]] | None = None
     familiar: float | None = None
     patterns: Float[np.ndarray, "efforts patterns channels"] | None = None
+    doubt: float | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -124,6 +129,7 @@ class DecoderState:
     Attributes:
         windowing: The window, the hop, the gestures, and any band-pass filter and rectifying.
         to_training: Takes the armband as it is worn now to the armband as it was in training.
+        rest: The index of the gesture that is rest, if any is.
         limits: The prominence above which each source of interference is removed; None for never.
     """
 
@@ -136,6 +142,7 @@ class DecoderState:
     to_training: Mix
     network: Network
     memory: Memory
+    rest: int | None
     limits: Float[np.ndarray, "sources"] | None = None
     guards: Guards = dataclasses.field(default_factory=Guards)
 
@@ -189,6 +196,38 @@ class DecoderState:
         """The remembered windows as the electrodes would see them where they sit now."""
         to_worn = np.linalg.pinv(self.to_training).astype(np.float32)
         return self.memory._replace(windows=self.memory.windows @ to_worn.T)
+
+    def amplitudes(self, windows: Float[np.ndarray | Array, "windows time channels"]) -> Amplitudes:
+        """Each channel's strength in z-scored windows: its deviation, or an envelope's level."""
+        if self.levels.envelope:
+            return windows.mean(axis=1) + np.float32(self.z_score.mean * self.z_score.gain)[None]
+        centred = windows - windows.mean(axis=1, keepdims=True)
+        return windows.__array_namespace__().sqrt((centred * centred).mean(axis=1))
+
+    @functools.cached_property
+    def taught_amplitudes(self) -> Float[np.ndarray, "windows channels"]:
+        return np.asarray(self.amplitudes(self.memory_as_worn.windows))
+
+    @functools.cached_property
+    def taught_correlations(self) -> Float[np.ndarray, "gestures"]:
+        windows, labels, _ = self.memory_as_worn
+        return taught_correlations(windows * ~self.ignored, labels, len(self.gestures))
+
+    @functools.cached_property
+    def strengths(self) -> Strengths:
+        amplitudes, labels = self.taught_amplitudes, self.memory.labels
+        floor = amplitudes.min(axis=0) * self.levels.envelope
+        return fit_strengths(amplitudes, labels, len(self.gestures), self.rest, floor)
+
+    def steady_filter(self, slowness: float) -> steadiness.Filter:
+        hop_s, t = self.windowing.hop / self.rate, self.thresholds
+        doubt = self.guards.doubt or t.doubt
+        return steadiness.design(len(self.gestures), self.rest, hop_s, slowness, doubt, t)
+
+    @property
+    def effort_weight(self) -> float:
+        """The weight of the newest window in the smoothed effort."""
+        return -math.expm1(-self.windowing.hop / self.rate / self.thresholds.effort_s)
 
     @property
     def recipe(self) -> Recipe:

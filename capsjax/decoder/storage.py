@@ -1,7 +1,7 @@
 """A decoder's folder: settings in JSON, and arrays in a NumPy archive that holds no pickles.
 
-Only this file knows of older formats. Format 2 stored no thresholds. Format 1 had no guards either,
-and removed no hum.
+Only this file knows of older formats. Format 3 did not say which gesture is rest, and had fewer
+thresholds. Format 2 stored none. Format 1 had no guards either, and removed no hum.
 """
 
 import dataclasses
@@ -23,9 +23,11 @@ from capsjax.data import Layout
 from capsjax.data.folders import check_writable, visible_names
 from capsjax.data.segment import as_tuples
 from capsjax.decoder.confidence import fit_temperature
+from capsjax.decoder.effort import guess_rest
 from capsjax.decoder.faults import Levels
 from capsjax.decoder.guards.derivation import rows_to_hold_out
 from capsjax.decoder.guards.linear_model import Gaussians, LinearModel
+from capsjax.decoder.older_thresholds import ADDED_IN_FORMAT_4, FORMAT_2
 from capsjax.decoder.state import DecoderState, Guards, Memory, Network, Training
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.errors import InputError
@@ -36,7 +38,7 @@ from capsjax.signal.normalisation import ZScore
 from capsjax.training import encoding
 from capsjax.windowing import Windowing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SETTINGS, _ARRAYS = "decoder.json", "arrays.npz"
 _SAVING, _OLD = ".capsjax-saving-", "old"
 _WINDOWING = ("window", "hop", "rectify", "band_hz")
@@ -71,6 +73,7 @@ def save(state: DecoderState, path: Path, overwrite: bool) -> None:
         "layout": dataclasses.asdict(state.layout),
         "rate": state.rate,
         "gestures": state.gestures,
+        "rest": state.rest,
         "names": state.windowing.titles([]),
         **{name: getattr(state.windowing, name) for name in _WINDOWING},
         **{name: getattr(network, name) for name in _NETWORK},
@@ -79,13 +82,13 @@ def save(state: DecoderState, path: Path, overwrite: bool) -> None:
     tree = {name: getattr(state, name)._asdict() for name in _ARRAY_GROUPS}
     tree |= {name: getattr(network, name) for name in _NETWORK_ARRAYS}
     tree |= {"to_training": state.to_training, "limits": state.limits}
-    fallback, familiar, patterns = state.guards
+    fallback, familiar, patterns, doubt = state.guards
     if isinstance(fallback, LinearModel):
         tree["guards"] = {
             "model": fallback.gaussians._asdict(),
             "temperature": fallback.temperature,
         }
-        tree["guards"] |= {"familiar": familiar, "patterns": patterns}
+        tree["guards"] |= {"familiar": familiar, "patterns": patterns, "doubt": doubt}
     arrays = {k: v for k, v in traverse_util.flatten_dict(tree, sep="/").items() if v is not None}
     _write(path.resolve(), settings, arrays)
 
@@ -144,7 +147,7 @@ def load(path: Path) -> DecoderState:
             raise InputError(f"{path} has decoder format {version}, from a newer capsjax; upgrade.")
         with arrays_file.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = traverse_util.unflatten_dict(dict(archive), sep="/")
-        state = _state(*(_migrated(settings, arrays) if version < 3 else (settings, arrays)))
+        state = _state(*(_migrated(settings, arrays) if version < 4 else (settings, arrays)))
         _check_agreement(state)
     except InputError:
         raise
@@ -178,23 +181,30 @@ def _state(stored: dict[str, Any], arrays: dict[str, Any]) -> DecoderState:
             **{name: settings[name] for name in _NETWORK},
             **{name: arrays[name] for name in _NETWORK_ARRAYS if name in arrays},
         ),
+        rest=settings["rest"],
         to_training=arrays["to_training"],
         limits=arrays.get("limits"),
         **{name: kind(**arrays[name]) for name, kind in _ARRAY_GROUPS.items()},
+    )
+    state = dataclasses.replace(
+        state, levels=state.levels._replace(envelope=bool(state.levels.envelope))
     )
     if not (guards := arrays.get("guards")):
         return dataclasses.replace(state, guards=Guards(_RefittedLDA(state)))
     gaussians, temperature = Gaussians(**guards["model"]), float(guards["temperature"])
     fallback = LinearModel(gaussians, state.rate, state.thresholds, temperature)
-    familiar = float(guards["familiar"]) if "familiar" in guards else None
-    return dataclasses.replace(state, guards=Guards(fallback, familiar, guards.get("patterns")))
+    familiar, doubt = (float(guards[n]) if n in guards else None for n in ("familiar", "doubt"))
+    patterns = guards.get("patterns")
+    return dataclasses.replace(state, guards=Guards(fallback, familiar, patterns, doubt))
 
 
 def _check_agreement(state: DecoderState) -> None:
-    channels, (fallback, _, patterns) = state.layout.channels, state.guards
+    channels, (fallback, _, patterns, _) = state.layout.channels, state.guards
     shape, mixes = (state.window, channels), (state.to_training, state.network.to_template)
     if state.memory.windows.shape[1:] != shape or state.windowing.hop < 1 or not state.rate > 0:
         raise ValueError("its settings do not fit its arrays")
+    if state.rest not in (None, *range(len(state.gestures))) or isinstance(state.rest, float):
+        raise ValueError("its rest is none of its gestures")
     if any(mix is not None and mix.shape != (channels, channels) for mix in mixes):
         raise ValueError("its mix of channels does not fit its layout")
     if (patterns is not None and patterns.shape[-1] != channels) or (
@@ -215,12 +225,22 @@ def _check_agreement(state: DecoderState) -> None:
 
 
 def _migrated(settings: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict, dict]:
-    """Returns the contents of a folder of format 1 or 2 as format 3 has them."""
+    """Returns the contents of a folder of an older format as today's has them."""
+    if settings["format_version"] < 3:
+        settings, arrays = _as_format_3(settings, arrays)
+    thresholds, memory = ADDED_IN_FORMAT_4 | settings["thresholds"], arrays["memory"]
+    rest = guess_rest(
+        memory["windows"], memory["labels"], settings["names"], Thresholds(**thresholds)
+    )
+    return settings | {"thresholds": thresholds, "rest": rest}, arrays
+
+
+def _as_format_3(settings: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict, dict]:
     lacking = {"pretrained": False, "layer_rates": (), "band_hz": (), "any_effort": False}
     arrays = arrays | {"to_training": arrays["mix"], "to_template": arrays.get("alignment")}
     if "guards" in arrays and arrays["levels"].get("envelope"):  # stored, but never used
         arrays["guards"] = {name: arrays["guards"][name] for name in ("model", "temperature")}
-    return lacking | settings | {"thresholds": _RELEASED_THRESHOLDS}, arrays
+    return lacking | settings | {"thresholds": FORMAT_2}, arrays
 
 
 class _RefittedLDA:
@@ -255,85 +275,3 @@ def _refitted(
     features = np.reshape(encoded.signal, (len(labels), *fitted["centre"].shape))
     trial = model.fit_readout(features[~held], labels[~held])
     return fitted, fit_temperature(model.logits(trial, features[held]), labels[held])
-
-
-# What steered formats 1 and 2. These stay as they are when a default in `Thresholds` is changed.
-_RELEASED_THRESHOLDS = {
-    "missing_share": 0.1,
-    "rail_share": 0.4,
-    "flat_share": 0.5,
-    "least_flat_samples": 30,
-    "level_percentiles": (2, 90),
-    "silent_ratio": 0.25,
-    "loud_ratio": 2.0,
-    "lasting_share": 0.25,
-    "prominence_limits": (6.0, 6.0, 12.0, 12.0, 12.0, 12.0, 4.0),
-    "wide_limit_ratio": 2.0,
-    "sway_hz": 7.0,
-    "wander": 0.01,
-    "neighbours_hz": 25.0,
-    "patterns": 200,
-    "stronger_efforts": (2.5, 6.0),
-    "background_percentile": 10,
-    "background_ratio": 3.0,
-    "least_excess": 1.0,
-    "most_shared": 0.15,
-    "chance_shared": 10.0,
-    "most_cost_above": 1.5,
-    "most_cost_below": 9.0,
-    "channels_per_outlier": 8,
-    "misfit_weight": 5.0,
-    "sure_after": 5,
-    "recovery_ratio": 2.0,
-    "swing_percentiles": (10, 90),
-    "least_swing_ratio": 2.0,
-    "steady_swing_share": 0.5,
-    "always_loud_ratio": 4.0,
-    "most_always_shared": 0.12,
-    "band_edges": (0.03, 0.2, 0.45, 1.0),
-    "group_channels": 16,
-    "shrunk_samples": 2.5,
-    "power_floor": 0.003,
-    "linear_shrinkage": 0.5,
-    "linear_rank": 64,
-    "sharpening": 0.4,
-    "steepness": 5,
-    "least_trust": 0.001,
-    "remembered_windows": 1500,
-    "most_effort_gain": 2.5,
-    "rest_ratio": 3.0,
-    "tuning_share": 0.5,
-    "least_seconds": 5.0,
-    "least_active_seconds": 3.0,
-    "most_bad_share": 0.5,
-    "least_gesture_share": 0.6,
-    "least_gain": 0.5,
-    "least_gain_if_turned": 0.15,
-    "least_move": 1.75,
-    "most_lacking": 0.2,
-    "diagonal_shrinkage": 0.03,
-    "diagonal_ridge": 0.0001,
-    "steps_per_electrode": 4,
-    "alignment_rounds": 3,
-    "refinements": 30,
-    "least_windows": 5,
-    "template_windows": 40,
-    "least_cosine": 0.3,
-    "chance_agreement": 0.02,
-    "most_misfit": 0.99,
-    "kept_rest": 12,
-    "space_shrinkage": 0.5,
-    "repetition_weight": 2.0,
-    "cut_penalty": 6.0,
-    "shortest_hold": 4,
-    "longest_hold": 40,
-    "least_gesture_windows": 10,
-    "brief_share": 0.6,
-    "brief_discount": 0.2,
-    "least_cluster_share": 0.35,
-    "least_separation": 0.15,
-    "contraction": 0.8,
-    "warp_weight": 3.0,
-    "move_ridge": 0.1,
-    "new_weight": 2,
-}

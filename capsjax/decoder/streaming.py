@@ -3,18 +3,20 @@
 import collections
 import functools
 import logging
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from capsjax.data.segment import Label
-from capsjax.decoder import decision
+from capsjax.decoder import decision, effort
 from capsjax.decoder.batches import in_batches
+from capsjax.decoder.choice import Choice
 from capsjax.decoder.faults import FAULTS, fill_gaps, find_faults
 from capsjax.decoder.guards.noisy_channels import NoiseDetector
+from capsjax.decoder.guards.signal_watch import SignalWatch
 from capsjax.decoder.state import DecoderState
 from capsjax.errors import InputError, listing
 from capsjax.signal.filters import BandPass
@@ -27,23 +29,50 @@ _MOST_DEVIATIONS = 1e12  # the square of a sample beyond this would overflow
 log = logging.getLogger(__name__)
 
 
-class Decision(NamedTuple):
-    """A decoder's verdict on one window.
-
-    Attributes:
-        time_s: When the window ends, in seconds from the start of the recording or stream.
-        gesture: A key of `Decoder.gestures`. It is None if the confidence is below `reject`, or if
-            the window could not be decoded, as when every channel is bad.
-        confidence: The probability of the winning gesture, from 0 to 1, averaged over the windows
-            that voted.
-        bad_channels: The channels, from 0, that are flat, saturated, NaN or noisy in this window.
-            Those that the decoder has ignored since training are not listed.
-    """
-
+class _Verdict(NamedTuple):
     time_s: float
     gesture: Label | None
     confidence: float
     bad_channels: tuple[int, ...]
+
+
+class Decision(_Verdict):
+    """A decoder's verdict on one window. It unpacks into, and compares by, its first four values.
+
+    Attributes:
+        time_s: When the window ends, in seconds from the start of the recording or stream.
+        gesture: A key of `Decoder.gestures`. It is None if the confidence is below `reject`, if
+            `steady` believes in no gesture, or if the window could not be decoded, as when every
+            channel is bad or the signal's level is wrong.
+        confidence: The probability of the winning gesture, from 0 to 1, averaged over the windows
+            that voted. With `steady`, its odds are averaged since the gesture began.
+        bad_channels: The channels, from 0, that are flat, saturated, NaN or noisy in this window.
+            Those that the decoder has ignored since training are not listed.
+        effort: How hard the gesture is made: 0 at rest or without a gesture, 1 at the strength at
+            which it was taught, and more above that. It is smoothed.
+    """
+
+    effort = 0.0
+
+    def __new__(
+        cls,
+        time_s: float,
+        gesture: Label | None,
+        confidence: float,
+        bad_channels: tuple[int, ...],
+        effort: float = 0.0,
+    ) -> Self:
+        decision = super().__new__(cls, time_s, gesture, confidence, bad_channels)
+        decision.effort = effort
+        return decision
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        return type(self)(**{**self._asdict(), "effort": self.effort, **changes})
+
+    __replace__ = _replace
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, effort={self.effort!r})"
 
 
 class Stream:
@@ -53,22 +82,16 @@ class Stream:
 
     Args:
         state: The decoder's weights, preprocessing and settings.
-        vote: Each decision is the majority of this many latest windows.
-        reject: The confidence, from 0 to 1, below which a decision's gesture is None.
+        choice: How each window's probabilities become a gesture.
         batched: Whether to decide many windows at once, which is quicker but may compile. Without
             it the stream compiles now, so that its first window is as quick as the rest.
     """
 
-    def __init__(
-        self, state: DecoderState, vote: int, reject: float, batched: bool = False
-    ) -> None:
-        if vote < 1:
-            raise InputError(f"The vote must be over 1 or more decisions, not {vote}.")
-        if not 0 <= reject <= 1:
-            raise InputError(f"The confidence to reject below must be from 0 to 1, not {reject}.")
-        self._state, self._reject, channels = state, reject, state.layout.channels
+    def __init__(self, state: DecoderState, choice: Choice, batched: bool = False) -> None:
+        self._state, self._choice, channels = state, choice, state.layout.channels
+        self._watch, self._strengths = SignalWatch(state), state.strengths
+        self._efforts: np.ndarray | None = None
         self._at_once = max(_MOST_VALUES // (state.window * channels), 1) if batched else 1
-        self._recent: collections.deque[np.ndarray] = collections.deque(maxlen=vote)
         # Faults show in the samples as they came, so those are kept beside the filtered ones.
         self._buffers = np.empty((2, 0, channels), np.float32)
         band, patterns = state.windowing.band_hz, state.guards.patterns
@@ -121,21 +144,33 @@ class Stream:
             faults[sound] = np.where(noisy, FAULTS.index("noisy"), faults[sound])
             unusable[sound] |= suspect
         probabilities = _probabilities(state, windows, unusable | ~sound[:, None])
+        dead = unusable | state.ignored
+        with np.errstate(all="ignore"):
+            amplitudes = np.asarray(state.amplitudes(windows))
+            efforts = np.asarray(effort.efforts(self._strengths, amplitudes, dead))
+            wrong = self._watch(ends, filtered, windows, amplitudes, dead, probabilities)
         for row, end in enumerate(ends):
             time_s = end / state.rate
-            if prominences is not None and sound[row]:
+            if prominences is not None and sound[row] and not wrong[row]:
                 self._report_hum(np.asarray(prominences[row]), time_s)
-            if bad := tuple(faults[row].nonzero()[0].tolist()):
+            if (bad := tuple(faults[row].nonzero()[0].tolist())) and not wrong[row]:
                 self._warn_of_new_faults(faults[row], time_s)
-            yield Decision(time_s, *self._vote(probabilities[row]), bad)
-
-    def _vote(self, probabilities: Float[np.ndarray, "classes"]) -> tuple[Label | None, float]:
-        if not np.isfinite(probabilities).all():
-            self._recent.clear()
-            return None, 0.0
-        self._recent.append(probabilities)
-        winner, confidence = _majority(self._recent)
-        return self._state.gestures[winner] if confidence >= self._reject else None, confidence
+            if wrong[row] == "noise" and self._choice.is_steady:  # which one window must not break
+                probabilities[row], wrong[row] = 1 / len(state.gestures), ""
+            if wrong[row] or not np.isfinite(probabilities[row]).all():
+                if wrong[row] != "noise":
+                    self._choice.forget()
+                    self._efforts = None
+                yield Decision(time_s, None, 0.0, bad)
+                continue
+            before = efforts[row] if self._efforts is None else self._efforts
+            self._efforts = smoothed = before + state.effort_weight * (efforts[row] - before)
+            chosen, confidence = self._choice(probabilities[row])
+            if chosen is None:
+                yield Decision(time_s, None, confidence, bad)
+            else:
+                gesture = state.gestures[chosen]
+                yield Decision(time_s, gesture, confidence, bad, float(smoothed[chosen]))
 
     def _report_hum(
         self, prominences: Float[np.ndarray, "sources channels"], time_s: float
@@ -173,16 +208,6 @@ def _probabilities(
         decide = functools.partial(decision.probabilities, state, bad=bad[rows[0]])
         probabilities[rows] = in_batches(decide, windows[rows])
     return probabilities
-
-
-def _majority(recent: Sequence[Float[np.ndarray, "classes"]]) -> tuple[int, float]:
-    """The class that won most windows, and its mean probability, which also breaks ties."""
-    mean = functools.reduce(np.add, recent) / len(recent)
-    votes = np.bincount(
-        [probabilities.argmax() for probabilities in recent], minlength=len(recent[0])
-    )
-    winner = int((votes + mean / 2).argmax())
-    return winner, float(mean[winner])
 
 
 def as_signal(

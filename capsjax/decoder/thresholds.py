@@ -7,7 +7,7 @@ import dataclasses
 class Thresholds:
     """A decoder stores these, so a default that is tuned again changes only new decoders.
 
-    A field that is added needs its released value, or one that turns it off, in `storage`.
+    A field that is added needs its released value, or one that turns it off, in `older_thresholds`.
     """
 
     # Electrodes that have lost contact
@@ -63,6 +63,37 @@ class Thresholds:
     steepness: int = 5
     least_trust: float = 1e-3  # above 0, so that the winner stays the winner
 
+    # A signal that is wrong as a whole
+    taught_percentiles: tuple[float, ...] = (1, 95)  # of the taught levels: quiet, and loud
+    wrong_level_ratio: float = 10.0  # beyond those; full effort is up to six times a light one
+    usual_level_ratio: float = 1.5  # to the loud level, below which a stream is sound again
+    noise_windows: int = 8  # that do not overlap; 0 looks for no noise
+    noise_deviations: float = 3.0  # above chance, that the channels' correlations must reach
+    noise_confidence: float = 0.8  # a less sure window is noise on its own evidence
+    least_taught_correlation: float = 0.2  # squared, in chance deviations, for a gesture to tell
+
+    # Steady decisions, in `steadiness`. They were chosen on other sessions and repetitions than
+    # those that docs/results scores.
+    start_hz: float = 0.8  # how often a movement begins, from rest or from none
+    release_hz: float = 0.004  # how often it ends in each of those, were there no evidence
+    evidence_s: float = 0.12  # of decisions that count as one independent window
+    most_evidence_power: float = 3.0  # with which one window settles anything
+    evidence_floor: float = 0.0001
+    doubt: float = 0.3  # for a decoder that has not learnt its own, as `fit_doubt` does
+    doubt_percentile: float = 90
+    doubt_share: float = 0.15
+    doubt_bounds: tuple[float, ...] = (0.1, 2.0)  # any more, and a tired arm would go unheard
+    enter: float = 0.97
+    leave: float = 0.2
+    confidence_s: float = 2.5  # over which a held gesture's confidence is averaged
+
+    # Effort, and which gesture is rest
+    effort_s: float = 0.15  # the time constant of its smoothing
+    clear_rest_ratio: float = 12.0  # as `rest_ratio`, where nothing but its power suggests rest
+    rest_channel_ratio: float = 7.0  # of its power on any channel, to the quietest movement there
+    most_reaction_s: float = 1.5
+    onset_share: float = 0.3  # of the way from rest to a movement, in log amplitude
+
     # Training and tuning
     remembered_windows: int = 1500
     most_effort_gain: float = 2.5  # in amplitude, up and down
@@ -78,6 +109,15 @@ class Thresholds:
     least_gain_if_turned: float = 0.15
     least_move: float = 1.75  # below it learning gains little, and a wrong label can cost much
     most_lacking: float = 0.2  # of the gestures; with more, the others are often matched wrongly
+
+    # Whether a recording can be believed. An untaught movement can look like a turned gesture.
+    near_turn: float = 0.19  # of a ring
+    far_turn_gain: float = 1.2  # over the root of the gestures, since few are easily made to fit
+    most_misfit_ratio: float = 2.0  # of the usual gesture once turned, to the best ones as they are
+    stray_share: float = 0.35  # of the squared distance between gestures, for a hold to be untaught
+    stray_ratio: float = 3.5  # and that many times as far as the nearest quarter of the holds are
+    mislabelled_share: float = 0.4  # of the squared distance to its label, to another gesture
+    least_effort: float = 0.12  # of a labelled movement, or the arm was at rest
 
     # Finding turns and reversed leads
     diagonal_shrinkage: float = 0.03

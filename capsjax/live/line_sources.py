@@ -48,7 +48,7 @@ class LineSource(Source):
     ) -> None:
         self._pieces, self._reading, self._expected = pieces, reading, expected
         self.rate = reading.rate or expected.rate
-        self.arrivals = Arrivals(self.rate, may_be_early)
+        self.arrivals, self.is_device = Arrivals(self.rate, may_be_early), not may_be_early
         self._skipped = self._bad_run = 0
         self._form: RowForm | None = None
         self._held: dict[int, str] = {}

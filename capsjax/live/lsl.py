@@ -39,6 +39,7 @@ class LslSource(Source):
     """
 
     arrivals: Arrivals
+    is_device = True
 
     def __init__(self, name: str, reading: Reading, expected: Expected) -> None:
         self._lsl, self._name, self._reading, self._expected = _pylsl(), name, reading, expected
@@ -186,16 +187,21 @@ def _columns(info: Any) -> tuple[Column, ...]:
 
 
 class Markers:
-    """An LSL marker stream, with one string for each decision."""
+    """An LSL marker stream, with a gesture's name for each decision, and perhaps its `effort`."""
 
-    def __init__(self, name: str) -> None:
-        lsl = _pylsl()
-        info = lsl.StreamInfo(name, "Markers", 1, lsl.IRREGULAR_RATE, "string", f"capsjax {name}")
+    def __init__(self, name: str, effort: bool = False) -> None:
+        lsl, self._channels = _pylsl(), 1 + effort
+        info = lsl.StreamInfo(
+            name, "Markers", self._channels, lsl.IRREGULAR_RATE, "string", f"capsjax {name}"
+        )
+        if effort:
+            info.set_channel_labels(["gesture", "effort"])
         self._outlet, self._now = lsl.StreamOutlet(info), lsl.local_clock
 
-    def publish(self, gesture: str, stamp: float | None, age_s: float) -> None:
-        """Sends a gesture's name, at `stamp` or, without one, at `age_s` seconds ago."""
-        self._outlet.push_sample([gesture], self._now() - age_s if stamp is None else stamp)
+    def publish(self, gesture: str, effort: float, stamp: float | None, age_s: float) -> None:
+        """Sends a decision, at `stamp` or, without one, at `age_s` seconds ago."""
+        sample = [gesture, f"{effort:.3f}"][: self._channels]
+        self._outlet.push_sample(sample, self._now() - age_s if stamp is None else stamp)
 
 
 def publish_signal(source: Source, name: str) -> None:

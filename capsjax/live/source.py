@@ -46,11 +46,13 @@ class Source(abc.ABC):
         layout: The electrodes, which some sources know only once a chunk has come. Their units
             are those of the chunks, after any conversion.
         arrivals: The timing of a device's samples. A replay has none.
+        is_device: Whether a pause means that the signal is lost. A pipe's sender may only be slow.
     """
 
     rate: float = 0.0
     layout: Layout = Layout(0)
     arrivals: Arrivals | None = None
+    is_device = False
 
     @abc.abstractmethod
     def __iter__(self) -> Iterator[Chunk]: ...

@@ -135,7 +135,7 @@ def test_a_folds_model_owes_nothing_to_the_windows_that_it_is_tested_on(any_effo
     held = [state.memory.repetitions == fold for fold in range(3)]
 
     def weights(memory):
-        outcomes = fitting._cross_validated(state, memory, held, seed=0)[1]
+        outcomes = fitting._cross_validated(state, memory, memory.labels >= 0, held, seed=0)[1]
         for outcome, rows in zip(outcomes, held, strict=True):  # the scores are the decision's
             scores = fitting.scores_of(
                 state.with_network(variables=outcome.variables), memory.windows[rows]
@@ -167,7 +167,7 @@ def test_the_temperature_undoes_overconfidence():
         (lambda path: (path / "decoder.json").unlink(), "not a decoder"),
         (lambda path: (path / "arrays.npz").write_bytes(b"PK\3\4cut"), "damaged"),
         (lambda path: np.savez(path / "arrays.npz", mix=np.array([{}])), "damaged"),
-        ({"format_version": 4}, "newer capsjax"),
+        ({"format_version": 5}, "newer capsjax"),
         ({"thresholds": {}}, "damaged"),
         ({"gestures": ["a"]}, "does not fit"),
     ],

@@ -199,7 +199,11 @@ def decisions_over_lsl(decoder, signal, rate):
             last = min(stop, len(signal))
             sender.push_chunk(signal[stop - 170 : stop].copy(), began + last / rate)
             time.sleep(0.02)
-        markers = [inlet.pull_sample(30) for _ in api.load(decoder).predict(signal)]
+        # A busy machine may pause the sender, which gives an empty decision.
+        named = (
+            marker for marker in iter(lambda: inlet.pull_sample(30), (None, None)) if marker[0][0]
+        )
+        markers = [next(named) for d in api.load(decoder).predict(signal) if d.gesture is not None]
     return [(gesture, pytest.approx(stamp - began, abs=2e-3)) for (gesture,), stamp in markers]
 
 

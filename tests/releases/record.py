@@ -113,7 +113,10 @@ def _described(name, value):
     if inspect.isclass(value):
         fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
         described |= {f"{name}.{field.name}": [] for field in fields}
-        for attribute, member in vars(value).items():
+        private = [base for base in value.__bases__ if base.__name__.startswith("_")]
+        for attribute, member in (
+            pair for kind in (*private, value) for pair in vars(kind).items()
+        ):
             if not attribute.startswith("_") and attribute not in ("scope", "parent", "name"):
                 member = getattr(member, "__func__", member)
                 is_method = inspect.isfunction(member)

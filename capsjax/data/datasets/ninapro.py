@@ -79,8 +79,9 @@ class NinaPro(FileDataset):
                 copies[_subject_and_exercise(file)].append(file)
         if not copies:
             raise InputError(
-                f"{root} holds no NinaPro files, which are named like {self.file_name.format(1, 1)};"
-                f" point --config.data.path at the {self.title} files or their zip archives."
+                f"{root} holds no NinaPro files, which are named like"
+                f" {self.file_name.format(1, 1)}; point --config.data.path at the {self.title}"
+                " files or their zip archives."
             )
         present = {subject for subject, _ in copies}
         subjects = choose_subjects(selection.subjects, present, str(root))

@@ -11,12 +11,13 @@ from capsjax.data.segment import sort_labels
 from capsjax.decoder import fitting
 from capsjax.decoder.adaptation import polarity, self_training, unlabelled
 from capsjax.decoder.adaptation.alignment import Known, covariances
+from capsjax.decoder.adaptation.label_checks import check_activity, check_labels
 from capsjax.decoder.adaptation.polarity import Signs
 from capsjax.decoder.adaptation.template import Person, Template, measure, mix_to, template_in
 from capsjax.decoder.confidence import fit_temperature
 from capsjax.decoder.faults import lasting_faults
 from capsjax.decoder.guards.derivation import guarded
-from capsjax.decoder.state import DecoderState, Memory, build_memory
+from capsjax.decoder.state import DecoderState, Memory, Mix, build_memory
 from capsjax.errors import InputError, listing
 from capsjax.signal.interference import without_interference
 
@@ -44,7 +45,10 @@ def calibrate(state: DecoderState, segments: Sequence[Segment], seed: int) -> De
         new = new._replace(
             windows=without_interference(new.windows, state.interference, state.limits)[0]
         )
-    mix = state.to_training if state.reads_levels else _mix_by_labels(state, new)
+    check_activity(state, new)
+    mix, signs = _mix_by_labels(state, new)
+    check_labels(state, new, mix)
+    _log_reversed(signs)
     state = self_training.as_taught(state)
     old = state.memory
     new = Memory(new.windows @ mix.T, new.labels, new.repetitions + old.repetitions.max() + 1)
@@ -61,15 +65,16 @@ def calibrate(state: DecoderState, segments: Sequence[Segment], seed: int) -> De
     return guarded(dataclasses.replace(state, z_score=z_score, to_training=mix, memory=memory))
 
 
-def _mix_by_labels(state: DecoderState, new: Memory) -> np.ndarray:
+def _mix_by_labels(state: DecoderState, new: Memory) -> tuple[Mix, Signs]:
+    if state.reads_levels:
+        return state.to_training, np.ones(state.layout.channels)
     found, signs = unlabelled.align_to_memory(state, new.windows, state.ignored, new.labels)
     if unlabelled.has_enough_gestures(state, found) and not state.ignored.any():
         mix = unlabelled.unmixed_unless_worthwhile(found, signs, state.thresholds).mix
     else:
         signs = _signs_since_last_worn(state, new)
         mix = state.to_training * signs
-    _log_reversed(signs)
-    return mix
+    return mix, signs
 
 
 def _personalised(state: DecoderState, segments: Sequence[Segment], seed: int) -> DecoderState:
@@ -86,6 +91,9 @@ def _personalised(state: DecoderState, segments: Sequence[Segment], seed: int) -
     network = dataclasses.replace(state.network, pretrained=False)
     person = fitting.new_state(segments, network, windowing, t)
     _refuse_faults([segment.signal for segment in segments], person, np.zeros_like(person.ignored))
+    check_activity(
+        dataclasses.replace(person, network=state.network, rest=state.rest), person.memory
+    )
     template, measured = template_in(state.memory), measure(segments, windowing, t)
     means, labels = measured.template
     signs = polarity.signs_against_template(Known(*template), means, labels, rings, t)

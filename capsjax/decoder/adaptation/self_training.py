@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 from capsjax.decoder import fitting
-from capsjax.decoder.adaptation.matching import UNSURE, Labels, label_windows
+from capsjax.decoder.adaptation.matching import UNSURE, Labels, find_holds, label_windows
 from capsjax.decoder.batches import on_every_core
 from capsjax.decoder.state import DecoderState, Memory
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.models.covcaps import CovCaps
-from capsjax.ops.discriminant import class_means, shrunk
+from capsjax.ops.discriminant import class_means, shrunk, squared_distances
 from capsjax.signal.windows import evenly_spaced
 from capsjax.training.step import Variables
 
@@ -19,6 +19,7 @@ Windows = Float[np.ndarray, "windows time channels"]
 Features = Float[np.ndarray, "windows groups size"]
 
 _CENTRED_ON = 256  # windows
+_OVERLAP_COST = 1.3  # in variance, of windows that overlap by half against as many that do not
 
 
 class GestureSpace:
@@ -29,7 +30,9 @@ class GestureSpace:
 
     def __init__(self, state: DecoderState) -> None:
         memory, self._thresholds = state.memory, state.thresholds
-        self._model = CovCaps(len(state.gestures), state.rate).linear_half()
+        self._model = CovCaps(
+            len(state.gestures), state.rate, envelope=state.levels.envelope
+        ).linear_half()
         some = evenly_spaced(np.arange(len(memory.labels)), _CENTRED_ON)
         self._encoder = self._model.fit_encoder(memory.windows[some])
         features = self.features(memory.windows)
@@ -43,12 +46,33 @@ class GestureSpace:
 
     def label(self, features: Features) -> Labels:
         """Returns the gesture of each of successive windows, or `UNSURE`."""
-        origin = self._means.mean(axis=0)
-        points = np.tensordot(features - origin, self._axes)
-        rows = label_windows(
-            points, np.tensordot(self._means - origin, self._axes), self._thresholds
-        )
+        rows = label_windows(self._points(features), self._points(self._means), self._thresholds)
         return np.where(rows == UNSURE, UNSURE, self._classes[rows])
+
+    def strays(self, features: Features, labels: Labels) -> Labels:
+        """Returns the labels whose windows lie so far from that gesture that they are another."""
+        t, held, means = self._thresholds, np.unique(labels), self._points(self._means)
+        centres = self._points(class_means(features, labels))
+        moves = np.square(centres - means[np.isin(self._classes, held)]).sum(axis=1)
+        apart = np.median(squared_distances(means, means)[np.triu_indices(len(means), 1)])
+        return held[moves > max(t.stray_share * apart, t.stray_ratio * np.percentile(moves, 25))]
+
+    def misfits(self, features: Features) -> Float[np.ndarray, "gestures"]:
+        """Returns each gesture's squared distance to the nearest hold among successive windows."""
+        holds = find_holds(self._points(features), self._thresholds)
+        sizes = np.bincount(holds)
+        held = np.flatnonzero(sizes >= min(self._thresholds.shortest_hold, sizes.max()))
+        # Less what chance adds to the mean of a few windows, which overlap by half.
+        chance = np.median(np.square(features[2:] - features[:-2]).sum(axis=(1, 2))) / 2
+        distances = self.distances(class_means(features, holds, held))
+        return (distances - _OVERLAP_COST * chance / sizes[held, None]).min(axis=0).clip(0)
+
+    def distances(self, features: Features) -> Float[np.ndarray, "windows gestures"]:
+        """Returns the squared distance to each gesture, which is infinite for one never shown."""
+        points, means = (x.reshape(len(x), -1) for x in (features, self._means))
+        distances = np.full((len(points), self._model.classes), np.inf)
+        distances[:, self._classes] = squared_distances(points, means)
+        return distances
 
     def move(self, features: Features, labels: Labels) -> float:
         """Returns the gestures' median squared move, over that of a remembered repetition."""
@@ -58,6 +82,9 @@ class GestureSpace:
 
     def features(self, windows: Windows) -> Features:
         return on_every_core(functools.partial(self._model.encode, self._encoder), windows)
+
+    def _points(self, features: Features) -> Float[np.ndarray, "windows axes"]:
+        return np.tensordot(features - self._means.mean(axis=0), self._axes)
 
 
 def as_taught(state: DecoderState) -> DecoderState:

@@ -15,7 +15,7 @@ from capsjax.decoder.adaptation.alignment import Alignment, Known, Turn, align, 
 from capsjax.decoder.adaptation.matching import UNSURE
 from capsjax.decoder.adaptation.polarity import Signs
 from capsjax.decoder.batches import on_every_core
-from capsjax.decoder.effort import find_rest, power_of
+from capsjax.decoder.effort import find_quiet, power_of
 from capsjax.decoder.faults import fill_gaps, lasting_faults, window_views
 from capsjax.decoder.guards.derivation import guarded
 from capsjax.decoder.state import DecoderState, Memory
@@ -84,7 +84,7 @@ def adapt(
     batches = np.array_split(np.arange(len(views)), math.ceil(len(views) / _MOST_ALIGNED))
     power = np.concatenate([power_of(prepared(rows)[..., ~dead]) for rows in batches])
     known = state.memory
-    rest_label, rest_power = find_rest(known.windows[..., ~state.ignored], known.labels, t)
+    rest_label, rest_power = find_quiet(known.windows[..., ~state.ignored], known.labels, t)
     resting = power < rest_power
     active = np.flatnonzero(~resting)
     if len(active) * hop / state.rate < t.least_active_seconds:
@@ -98,16 +98,27 @@ def adapt(
         return _refuse(state, f"seems to hold only {found.gestures} of the gestures")
 
     alignment = unmixed_unless_worthwhile(found, signs, t)
+    kept = ~resting if rest_label is None else _without_long_rests(resting, len(rest), t)
+    rows = evenly_spaced(np.flatnonzero(kept), min(_MOST_LEARNT, _MOST_VALUES // views[0].size))
+    # A pretrained decoder's memory is no one's gestures.
+    space = None if state.network.pretrained else self_training.GestureSpace(state)
+    successive, is_mixed = prepared(rows), not np.array_equal(alignment.mix, np.diag(signs))
+    if space and is_mixed and not _is_clear(state, alignment, space, successive * ~dead, signs):
+        return _refuse(
+            state,
+            "shows no clear turn of the armband, and may hold untaught movements or lack some"
+            " gestures",
+        )
     adapted, learnt, lesson = dataclasses.replace(adapted, to_training=alignment.mix), 0, ""
     if lost := np.flatnonzero(dead & ~state.ignored).tolist():
         lesson = f"Nothing was learnt, since channel {listing(c + 1 for c in lost)} is bad."
         log.warning(lesson)
-    elif not state.network.pretrained:  # whose memory is no one's gestures
-        kept = ~resting if rest_label is None else _without_long_rests(resting, len(rest), t)
-        rows = evenly_spaced(np.flatnonzero(kept), min(_MOST_LEARNT, _MOST_VALUES // views[0].size))
+    elif space:
         # Even a slight correction helps the matching, unless its turn is not believed.
         closest = found if found.turns == alignment.turns else alignment
-        adapted, learnt, lesson = _learnt(adapted, prepared(rows), closest.mix.astype(np.float32))
+        adapted, learnt, lesson = _learnt(
+            adapted, space, successive, closest.mix.astype(np.float32)
+        )
 
     # A recording that cannot be learnt from is no reason to forget one that could.
     if lesson and not learnt and state.network.taught and _sits_as_last_worn(state, sample, dead):
@@ -133,15 +144,44 @@ def adapt(
     return adapted if learnt else guarded(adapted), report
 
 
+def _is_clear(
+    state: DecoderState,
+    alignment: Alignment,
+    space: self_training.GestureSpace,
+    windows: Float[np.ndarray, "windows time channels"],
+    signs: Signs,
+) -> bool:
+    """Whether the evidence for an alignment is more than untaught movements could give.
+
+    A far turn, or a mirror, must gain much. And no mix is believed if some gestures already fit
+    far better without it than most do with it.
+    """
+    t = state.thresholds
+    is_near = all(
+        not mirrored and abs(electrodes) <= max(t.near_turn * len(ring), 1)
+        for (electrodes, mirrored), ring in zip(alignment.turns, state.layout.rings, strict=True)
+    )
+    if not is_near and alignment.gain < t.far_turn_gain / math.sqrt(alignment.gestures):
+        return False
+    moves = [k for k in np.unique(state.memory.labels) if k != state.rest]
+    before, after = (
+        space.misfits(space.features(mixed))[moves]
+        for mixed in (windows * signs, windows @ alignment.mix.T)
+    )
+    return bool(np.median(after) <= t.most_misfit_ratio * np.percentile(before, 25))
+
+
 def _learnt(
     state: DecoderState,
+    space: self_training.GestureSpace,
     windows: Float[np.ndarray, "windows time channels"],
     closest_mix: Float[np.ndarray, "channels channels"],
 ) -> tuple[DecoderState, int, str]:
     """Returns the state tuned on successive `windows`, its count of new gestures, and a lesson."""
-    space, t = self_training.GestureSpace(state), state.thresholds
-    features = space.features(windows @ closest_mix.T)
+    t, features = state.thresholds, space.features(windows @ closest_mix.T)
     labels = space.label(features)
+    if (sure := labels != UNSURE).any():
+        labels[np.isin(labels, space.strays(features[sure], labels[sure]))] = UNSURE
     if not np.array_equal(closest_mix, state.to_training):
         features = space.features(windows @ state.to_training.T)
     windows, features, labels = (x[labels != UNSURE] for x in (windows, features, labels))
@@ -151,7 +191,7 @@ def _learnt(
     if (known - held) / known >= t.most_lacking:
         lesson = (
             f"Nothing was learnt, since only {held} of the {known} gestures seem to be held; hold"
-            " every gesture for a few seconds."
+            " every gesture for a few seconds, and no other movement."
         )
         log.warning(lesson)
         return state, 0, lesson

@@ -5,12 +5,13 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Int
 
-from capsjax.decoder.confidence import fit_familiar, fit_temperature
+from capsjax.decoder.confidence import fit_familiar, fit_temperature, wary_softmax
 from capsjax.decoder.effort import with_varied_effort
 from capsjax.decoder.guards import linear_model
 from capsjax.decoder.guards.linear_model import LinearModel
 from capsjax.decoder.guards.noisy_channels import fit_patterns
 from capsjax.decoder.state import DecoderState, Guards, Memory
+from capsjax.decoder.steadiness import fit_doubt
 from capsjax.signal.interference import without_interference
 
 
@@ -36,7 +37,10 @@ def guarded(state: DecoderState, recent: Memory | None = None) -> DecoderState:
     if state.levels.envelope:  # whose level, which matters most, is in no covariance
         return dataclasses.replace(state, guards=Guards(fallback))
     familiar = fit_familiar(held_out, labels[held], temperature, t)
-    guards = Guards(fallback, familiar, fit_patterns(memory.windows, t))
+    wary = np.asarray(wary_softmax(-held_out, temperature, held_out, familiar, t))
+    right_moves = (wary.argmax(axis=1) == labels[held]) & (labels[held] != state.rest)
+    doubt = fit_doubt(wary[right_moves], t)
+    guards = Guards(fallback, familiar, fit_patterns(memory.windows, t), doubt)
     return dataclasses.replace(state, guards=guards)
 
 

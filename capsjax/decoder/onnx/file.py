@@ -1,16 +1,19 @@
 """Writes a decoder's graph and metadata as an ONNX file."""
 
+import collections
 import json
 import uuid
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 
 import capsjax
 from capsjax.data.folders import check_writable
-from capsjax.decoder.decision import decide
+from capsjax.decoder.decision import prepared, probabilities
+from capsjax.decoder.effort import efforts
 from capsjax.decoder.onnx.graph import Graph, Tensor
 from capsjax.decoder.onnx.primitives import UnsupportedError
 from capsjax.decoder.onnx.translation import to_graph
@@ -21,7 +24,7 @@ from capsjax.signal.filters import BandPass
 _OPSET, _IR_VERSION = 18, 8  # ONNX 1.13's, so that older runtimes open the file
 
 
-def export(state: DecoderState, path: Path, overwrite: bool) -> None:
+def export(state: DecoderState, path: Path, overwrite: bool, effort: bool) -> None:
     """Writes the file beside `path` and then renames it, so that a failure leaves nothing."""
     onnx = import_extra("onnx", "onnx", "Exporting to ONNX")
     if path.exists() and not path.is_file():
@@ -30,7 +33,7 @@ def export(state: DecoderState, path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} already exists; choose another, or ask to --overwrite.")
     path = path.resolve()
     check_writable(path.parent)
-    content = _model(onnx, state).SerializeToString()
+    content = _model(onnx, state, effort).SerializeToString()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex[:8]}.onnx")
     try:
@@ -40,15 +43,20 @@ def export(state: DecoderState, path: Path, overwrite: bool) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _model(onnx: ModuleType, state: DecoderState) -> Any:
+def _model(onnx: ModuleType, state: DecoderState, effort: bool) -> Any:
     def of_window(window: Any) -> Any:
         # A comparison would swallow a sample that is not finite, and give a plausible answer.
         spoilt = (0 * window[:, ~state.ignored]).sum()
-        return decide(state, window[None], np.zeros_like(state.ignored))[0] + spoilt
+        bad = np.zeros_like(state.ignored)
+        windows, _ = prepared(state, window[None], bad)
+        results = collections.OrderedDict(probabilities=probabilities(state, windows, bad))
+        if effort:
+            results["effort"] = efforts(state.strengths, state.amplitudes(windows), state.ignored)
+        return jax.tree.map(lambda result: result[0] + spoilt, results)
 
     windows = Tensor("windows", (state.window, state.layout.channels), np.dtype(np.float32))
     try:
-        graph = to_graph(of_window, windows, "probabilities")
+        graph = to_graph(of_window, windows)
     except UnsupportedError as error:
         raise InputError(
             f"The model '{state.network.model['name']}' uses JAX's '{error}' in a way that"
@@ -67,7 +75,7 @@ def _model(onnx: ModuleType, state: DecoderState) -> Any:
 
 
 def _metadata(state: DecoderState) -> dict[str, Any]:
-    band = state.windowing.band_hz
+    band, steady = state.windowing.band_hz, state.steady_filter(1.0)
     return {
         "gestures": state.windowing.titles([]),
         "labels": state.gestures,
@@ -77,6 +85,9 @@ def _metadata(state: DecoderState) -> dict[str, Any]:
         "electrodes": state.layout.names,
         "units": state.layout.units,
         "band_pass": BandPass(state.rate, *band)._sections.tolist() if band else [],
+        "rest": state.rest,
+        "steady": steady._asdict() | {"transitions": steady.transitions.tolist()},
+        "effort_weight": state.effort_weight,
     }
 
 

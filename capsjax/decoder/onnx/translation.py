@@ -19,8 +19,8 @@ from capsjax.decoder.onnx.graph import Graph, Node, Tensor, Value, shaped
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
 
-def to_graph(function: Callable[[Any], Any], argument: Tensor, result: str) -> Graph:
-    """Traces `function`, and returns a graph from `argument` to the tensor named `result`.
+def to_graph(function: Callable[[Any], Any], argument: Tensor) -> Graph:
+    """Traces `function`, and returns a graph from `argument` to the results, which it names.
 
     Raises:
         UnsupportedError: If the function uses a primitive that has no rule.
@@ -28,9 +28,11 @@ def to_graph(function: Callable[[Any], Any], argument: Tensor, result: str) -> G
     graph = Graph([argument])
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
     with home.enable_x64(False), jax.numpy_rank_promotion("allow"):
-        output = graph.batched(_traced(graph, function, [argument]))
-    graph.nodes.append(Node("Identity", [output.name], [result], {}))
-    graph.outputs.append(dataclasses.replace(output, name=result))
+        results = _traced(graph, function, [argument])
+    for name, result in results.items():
+        output = graph.batched(result)
+        graph.nodes.append(Node("Identity", [output.name], [name], {}))
+        graph.outputs.append(dataclasses.replace(output, name=name))
     return graph
 
 

@@ -1,0 +1,163 @@
+"""The cases of driving a hand: slips, delay, effort, and doing no harm."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from benchmarks.daily_use import faults
+from benchmarks.daily_use.accuracy import Row
+from benchmarks.daily_use.contenders import decide
+from benchmarks.daily_use.continuous import Wearer, wearers
+from benchmarks.daily_use.people import People, Person
+from capsjax.data import Segment
+from capsjax.decoder import Decoder, decision
+from capsjax.decoder.batches import in_batches
+from capsjax.decoder.choice import Choice
+from capsjax.decoder.evaluation import STILL, Feel, feel, total
+from capsjax.decoder.faults import window_views
+
+_OPTIONS: dict[str, dict[str, float]] = {
+    "each window": {},
+    "vote 9": {"vote": 9},
+    "vote 5, reject 0.7": {"vote": 5, "reject": 0.7},
+    "vote 9, reject 0.7": {"vote": 9, "reject": 0.7},
+    "steadiness 0.5": {"steady": 0.5},
+    "steady": {"steady": True},
+    "steadiness 2": {"steady": 2},
+}
+_VOTINGS = list(itertools.product(range(1, 16, 2), (0.0, 0.5, 0.6, 0.7, 0.8, 0.9)))
+_MEASURES = {
+    "slips": "slips in 100 holds",
+    "delay_ms": "delay, ms",
+    "release_ms": "release, ms",
+    "false_moves": "false moves a minute",
+}
+_EFFORTS = ("20P", "40P", "80P")
+_FIVE, _OTHERS = (1, 2, 3, 4, 5), (6, 7, 8)  # of myo25 and longterm, where 1 is rest
+
+
+def slips(dataset: str, people: People) -> Iterator[Row]:
+    steady, votings = [], []
+    for wearer in wearers(dataset, people.folder, people.most):
+        person = Person(wearer.train, wearer.streams, people.libemg)
+        for name, options in _OPTIONS.items():
+            ours = _felt(wearer, person, decide(person.decoder, person.test, **options).decided)
+            theirs = Feel()
+            if person.peer and "steady" not in options:
+                theirs = _felt(wearer, person, person.peer(person.test, **options).decided)
+            for measure, title in _MEASURES.items():
+                both = getattr(ours, measure), getattr(theirs, measure)
+                yield Row(f"{dataset}, {name}: {title}", *both, lower_is_better=True)
+            steady += [(ours.slips, ours.delay_ms)] * (name == "steady")
+        felt = (_felt(wearer, person, voted) for voted in _every_voting(person))
+        votings.append([(f.slips, f.delay_ms) for f in felt])
+    (count, delay_ms), (counts, delays_ms) = np.mean(steady, axis=0), np.mean(votings, axis=0).T
+    best = counts[delays_ms <= delay_ms].min(initial=counts[0])
+    name = f"{dataset}, steady: slips as a share of the best voting's at no more delay"
+    yield Row(name, 100 * count / best, np.nan, lower_is_better=True)
+
+
+def effort_order(people: People) -> Iterator[Row]:
+    """Half of the repetitions at 40% train and each effort's other half tests, both ways round."""
+    for whole in people.of("intensity"):
+        segments, sound, spoilt = [*whole.train, *whole.test], [], []
+        for half in np.array_split(sorted({segment.repetition for segment in whole.train}), 2):
+            person = dataclasses.replace(
+                whole, train=[s for s in whole.train if s.repetition in half]
+            )
+            test = [segment for segment in segments if segment.repetition not in half]
+            sound.append(_mean_efforts(person, test))
+            spoilt.append(_mean_efforts(person, faults.spoilt(test, faults.zeroed, 1, level=0.0)))
+        efforts, dead = np.mean(sound, axis=0), np.mean(spoilt, axis=0)
+        rises = np.sign(np.diff(efforts[:, 1:])).min(axis=-1).clip(0)
+        yield Row("intensity, effort orders 20%, 40% and 80% rightly", *100 * rises.mean(axis=1))
+        yield Row("intensity, effort at rest", *100 * efforts[:, 0].mean(axis=1), np.nan, True)
+        for n, level in enumerate(_EFFORTS):
+            yield Row(f"intensity, effort at {level}", *100 * efforts[:, 1:, n].mean(axis=1))
+        change = 100 * np.abs(dead - efforts)[:, 1:, 1].mean(axis=1)
+        yield Row("intensity, its change at 40P with a dead electrode", *change, np.nan, True)
+
+
+def misleading(people: People) -> Iterator[Row]:
+    """Trials 1 and 2 teach five gestures. `adapt` gets the wrong ones of 3, and 3 and 4 test."""
+    for dataset, subject in ((d, p) for d in ("longterm", "myo25") for p in people.of(d)):
+        segments, losses = [*subject.train, *subject.test], []
+        for session in sorted({segment.session for segment in segments}):
+            day = [s for s in segments if s.session == session]
+            train = [s for s in day if s.gesture in _FIVE and s.repetition in (1, 2)]
+            test = [s for s in day if s.gesture in _FIVE and s.repetition in (3, 4)]
+            decoder = Person(train, test, None).decoder
+            before = decide(decoder, test).accuracy
+            recordings = [
+                [s for s in day if s.gesture in (1, *taught, *_OTHERS) and s.repetition == 3]
+                for taught in ((2, 3), (4, 5), (2, 5))
+            ]
+            recordings += [[s for s in test if s.gesture in few] for few in ((2, 4), (1, 3, 5))]
+            for recording in recordings:
+                adapted, _ = decoder.adapt(*(segment.signal for segment in recording))
+                losses.append(0 if adapted is decoder else before - decide(adapted, test).accuracy)
+        for points in (10, 3):
+            name = f"{dataset}, misleading recordings on which adapt loses over {points} points"
+            yield Row(name, 100 * float(np.mean(np.array(losses) > points)), np.nan, np.nan, True)
+
+
+def wrong_signal(people: People) -> Iterator[Row]:
+    for dataset, rest in (("3dc", 0), ("myo25", 1)):
+        for person in people.of(dataset):
+            level = faults.level_of([s for s in person.train if s.gesture != rest])
+            test, random = person.test[::4], np.random.default_rng(0)
+            for name, change in {
+                "a thousand times the scale": lambda x: 1000 * x,
+                "a thousandth of the scale": lambda x: x / 1000,
+                "only noise of 1 level": lambda x, r=random, s=level: r.normal(0, s, x.shape),
+                "only noise of 3 levels": lambda x, r=random, s=level: r.normal(0, 3 * s, x.shape),
+            }.items():
+                pair = person.decide(
+                    [dataclasses.replace(s, signal=change(s.signal)) for s in test]
+                )
+                moves = [100 * d.moves(rest).mean() if d else np.nan for d in pair]
+                yield Row(f"{dataset}, movements from {name}", *moves, np.nan, True)
+
+
+def _felt(wearer: Wearer, person: Person, decided: Sequence[int | None] | np.ndarray) -> Feel:
+    rate, windowing = person.decoder.rate, person.decoder._state.windowing
+    moves = np.array([gesture or STILL for gesture in decided])
+    parts = np.split(moves, np.cumsum(windowing.counts(wearer.streams))[:-1])
+    return total(
+        feel(part, windowing.starts(stream) + windowing.window, cues, rate)
+        for part, stream, cues in zip(parts, wearer.streams, wearer.cues, strict=True)
+    )
+
+
+def _every_voting(person: Person) -> Iterator[list[int | None]]:
+    """The decisions under each of `_VOTINGS`, from probabilities that are computed once."""
+    streams = [_probabilities(person.decoder, stream) for stream in person.test]
+    for vote, reject in _VOTINGS:
+        choices = (Choice(person.decoder._state, vote, reject, False) for _ in streams)
+        yield [c(row)[0] for c, rows in zip(choices, streams, strict=True) for row in rows]
+
+
+def _probabilities(decoder: Decoder, stream: Segment) -> np.ndarray:
+    state = decoder._state
+    windows = np.stack(window_views([stream.signal], state.window, state.windowing.hop))
+    return in_batches(lambda some: decision.decide(state, some, state.ignored), windows)
+
+
+def _mean_efforts(person: Person, test: Sequence[Segment]) -> Float[np.ndarray, "2 gestures 3"]:
+    """Our mean effort and LibEMG's velocity, for each gesture from rest, at each of `_EFFORTS`."""
+    sessions = np.repeat([s.session for s in test], person.decoder._state.windowing.counts(test))
+    return np.array(
+        [
+            [
+                [
+                    d.effort[(d.truth == g) & (sessions == p)].mean() if d else np.nan
+                    for p in _EFFORTS
+                ]
+                for g in person.decoder.gestures
+            ]
+            for d in person.decide(test)
+        ]
+    )
