@@ -8,7 +8,7 @@ WORKERS ?= --numprocesses=auto --maxprocesses=4 --dist=loadfile
 .PHONY: demo test test-fast examples lint install
 
 demo: $(VENV)/.base
-	$(BIN)/python launch/train.py --config=configs/demo_transfer.py
+	$(BIN)/python launch/train.py --config=configs/demo_capsnet.py
 
 test: install
 	$(BIN)/python -m pytest $(WORKERS)

@@ -55,12 +55,12 @@ def decode() -> None:
         with np.load(request["signals"]) as signals:
             for number in range(len(signals)):
                 signal = signals[f"arr_{number}"].astype(float)
-                key = (hashlib.sha256(signal.tobytes()).digest(), window, hop)
+                key = (hashlib.sha256(signal.tobytes()).digest(), window, hop, request["group"])
                 if len(signal) < window:
                     continue
                 windows = get_windows(signal, window, hop)
                 if key not in known:  # cases share recordings, and LS4 is slow
-                    known[key] = _ls4(windows)
+                    known[key] = _features(windows, request["group"])
                 parts[number] = windows, known[key]
         decisions = []
         if "labels" in request:
@@ -89,13 +89,13 @@ def _read_session(folder: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     handler = OfflineDataHandler()
     handler.get_data(str(folder / "EMG"), filters)
     windows, labels = handler.parse_windows(200, 50)
-    return _ls4(windows), labels
+    return _features(windows, "LS4"), labels
 
 
-def _ls4(windows: np.ndarray) -> np.ndarray:
+def _features(windows: np.ndarray, group: str) -> np.ndarray:
     """The features as one array. A dead channel's can be infinite, which the LDA would refuse."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        features = FeatureExtractor().extract_feature_group("LS4", windows)
+        features = FeatureExtractor().extract_feature_group(group, windows)
     return np.nan_to_num(np.hstack(list(features.values())), posinf=0, neginf=0)
 
 

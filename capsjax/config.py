@@ -25,7 +25,11 @@ __all__ = ["base_config", "load_config", "parse_arguments"]
 FREE_TO_CHANGE = ("export", "report", "resources.", "data.path", "data.url", "data.cache")
 
 # Fields whose shipped value corrects a fault, each with the value that runs without it had.
-_CORRECTED = {"settings.cnn.padded": (False, True), "train.optimiser": ("adam_l2", "adamw")}
+CORRECTED = {
+    "settings.cnn.padded": (False, True),
+    "train.optimiser": ("adam_l2", "adamw"),
+    "preprocess.envelope": ("auto", "no"),
+}
 
 _UNSET = object()
 _SIZES = ("paper", "colab", "cpu")
@@ -33,6 +37,7 @@ _SIZES = ("paper", "colab", "cpu")
 _READ_IF_PRESENT = (
     *("model.", "settings.", "variants.", "learning_rate_ratios.", "tuning.", "folds"),
     *("train_on_signal.", "train_on_features.", "train.validation_windows", "preprocess.band_hz"),
+    "preprocess.envelope",
     *("references", "validation_curves", "z_score_per_subject"),
     *(f"train.{field.name}" for field in dataclasses.fields(Recipe)),
 )
@@ -60,6 +65,8 @@ def load_config(spec: str, overrides: Mapping[str, str] | None = None) -> Config
         for section in {"train", "train_on_signal", "train_on_features"}.intersection(config):
             for field in (field for field in COMMON_SETTINGS if field not in config[section]):
                 config[section][field] = getattr(Recipe, field)
+        if "preprocess" in config and "envelope" not in config.preprocess:
+            config.preprocess.envelope = "auto"
     for name, text in (overrides or {}).items():
         _override(config, name, text)
     return config.lock()
@@ -157,7 +164,7 @@ def changed_fields(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[
 def as_begun(config: ConfigDict, before: Mapping[str, Any]) -> ConfigDict:
     """Undoes the corrections that a run from `before` them lacks, so that its checkpoints fit."""
     old, new, kept = flat_fields(before), flat_fields(config.to_dict()), copy.deepcopy(config)
-    for field, (corrected, released) in _CORRECTED.items():
+    for field, (corrected, released) in CORRECTED.items():
         if field not in old and new.get(field) == corrected:
             kept.update_from_flattened_dict({field: released})
     return kept
@@ -173,6 +180,8 @@ def edited_fields(config: Mapping[str, Any]) -> list[str]:
 def _default(field: str, fields: Mapping[str, Any]) -> Any:
     """The value that a model or its training takes where the config has no such field."""
     section, _, name = field.rpartition(".")
+    if field == "preprocess.envelope":
+        return CORRECTED[field][1]
     if section.startswith("train"):
         return getattr(Recipe, name, _UNSET)
     model = fields.get(f"{section}.name", section.removeprefix("settings."))

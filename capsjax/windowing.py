@@ -3,11 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from capsjax.data import Segment
 from capsjax.data.segment import Grids, Label, sort_labels
+from capsjax.models.discriminants import CovarianceLDA
+from capsjax.models.efficient_capsnet import EfficientCapsNet
+from capsjax.models.high_density import GridNetwork
 from capsjax.signal import window_starts
 from capsjax.signal.normalisation import fit_z_score
 from capsjax.training import Windows
@@ -19,7 +23,7 @@ class Windowing:
 
     `window` and `hop` are in samples, and `classes` holds the gesture of each model output. With
     `whole`, each segment is one window, however long. `band_hz` is the band-pass filter that the
-    segments have been through.
+    segments have been through. An `envelope` is z-scored from its floor.
     """
 
     window: int
@@ -32,6 +36,7 @@ class Windowing:
     rings: int = 0
     whole: bool = False
     band_hz: tuple[float, ...] = ()
+    envelope: bool = False
 
     def fit(
         self,
@@ -45,7 +50,7 @@ class Windowing:
         """
         groups = group_by_subject(train) if per_subject else {"": train}
         z_scores = {
-            label: fit_z_score(np.concatenate([segment.signal for segment in group]))
+            label: fit_z_score(np.concatenate([segment.signal for segment in group]), self.envelope)
             for label, group in groups.items()
         }
 
@@ -91,6 +96,22 @@ class Windowing:
         # A gesture that no model learnt gets a label past the outputs, and so counts as wrong.
         unseen = sort_labels(s.gesture for s in segments if s.gesture not in self.classes)
         return [*self.classes, *unseen]
+
+
+def for_recordings(model: object, windowing: Windowing) -> dict[str, Any]:
+    """The settings that a model takes from the recordings, and not from its user.
+
+    Any model with a field named `envelope` is told when they are envelopes.
+    """
+    settings: dict[str, Any] = {}
+    if isinstance(model, GridNetwork) and windowing.grids:
+        settings["grids"] = windowing.grids
+    wraps = isinstance(model, EfficientCapsNet) and model.wrap
+    if wraps or (isinstance(model, CovarianceLDA) and model.turns):
+        settings["rings"] = windowing.rings
+    if windowing.envelope and hasattr(model, "envelope"):
+        settings["envelope"] = True
+    return settings
 
 
 def group_by_subject(segments: Sequence[Segment]) -> dict[Label, list[Segment]]:

@@ -49,4 +49,5 @@ def get_config(arguments: str = "") -> ConfigDict:
     config.train_on_signal = {field: paper.train[field] for field in config.train}
     for section in (config.train, config.train_on_signal):
         section.update(patience=0, stop_on="loss", round_steps=100)
+    config.settings.armband_caps = default_settings("armband_caps")
     return config

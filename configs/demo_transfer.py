@@ -1,4 +1,4 @@
-"""What `make demo` runs: our transfer study on a little simulated data, with nothing to download.
+"""Our transfer study with CovCaps, in a minute or two on simulated data, with nothing to download.
 
     python launch/train.py --config=configs/demo_transfer.py
 

@@ -43,7 +43,7 @@ jobs:
           python-version: "3.13"
           cache: pip
       - run: python -m pip install -e ".[dev]"
-      - run: python launch/train.py --config=configs/demo_transfer.py
+      - run: python launch/train.py --config=configs/demo_capsnet.py
       - run: >-
           python -m pytest --numprocesses=auto --dist=loadfile -m "not slow"
           tests/commands tests/data tests/decoder tests/live tests/releases

@@ -12,7 +12,7 @@ import contextlib
 import functools
 import logging
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +22,7 @@ from benchmarks.daily_use.contenders import LibEMG
 from benchmarks.daily_use.people import People
 from benchmarks.timing import print_row
 
-CASES = accuracy.CASES | {
+CASES: dict[str, Callable[[People], Iterator[accuracy.Row]]] = accuracy.CASES | {
     "slips": functools.partial(control.slips, "myo_readings"),
     "slips_db5": functools.partial(control.slips, "db5"),
     "slips_unibo": functools.partial(control.slips, "unibo"),

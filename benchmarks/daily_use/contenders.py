@@ -54,7 +54,7 @@ def decide(decoder: Decoder, segments: Sequence[Segment], **options: Any) -> Dec
 
 
 class LibEMG:
-    """LS4 and an LDA, with voting, rejection and velocity, in `libemg_side.decode`."""
+    """Features and an LDA, with voting, rejection and velocity, in `libemg_side.decode`."""
 
     def __init__(self, process: subprocess.Popen[str], folder: Path) -> None:
         self._process, self._signals = process, folder / "signals.npz"
@@ -70,9 +70,9 @@ class LibEMG:
         ):
             yield cls(process, Path(folder))
 
-    def fit(self, train: Sequence[Segment], window_ms: float) -> Decide:
+    def fit(self, train: Sequence[Segment], window_ms: float, group: str = "LS4") -> Decide:
         window, hop = (round(ms * train[0].rate / 1000) for ms in (window_ms, HOP_MS))
-        model = {"model": next(self._models), "window": window, "hop": hop}
+        model = {"model": next(self._models), "window": window, "hop": hop, "group": group}
         gestures = list(dict.fromkeys(segment.gesture for segment in train))
         self._ask(train, **model, labels=[gestures.index(s.gesture) for s in train])
 

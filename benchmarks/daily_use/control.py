@@ -1,5 +1,6 @@
 """The cases of driving a hand: slips, delay, effort, and doing no harm."""
 
+import collections
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
@@ -35,12 +36,18 @@ _MEASURES = {
     "release_ms": "release, ms",
     "false_moves": "false moves a minute",
 }
+_WRONG_SIGNALS = {  # the signal's scale, and the levels of noise that are added
+    "a thousand times the scale": (1e3, 0),
+    "a thousandth of the scale": (1e-3, 0),
+    "only noise of 1 level": (0, 1),
+    "only noise of 3 levels": (0, 3),
+}
 _EFFORTS = ("20P", "40P", "80P")
 _FIVE, _OTHERS = (1, 2, 3, 4, 5), (6, 7, 8)  # of myo25 and longterm, where 1 is rest
 
 
 def slips(dataset: str, people: People) -> Iterator[Row]:
-    steady, votings = [], []
+    steady, votings = collections.defaultdict(list), []
     for wearer in wearers(dataset, people.folder, people.most):
         person = Person(wearer.train, wearer.streams, people.libemg)
         for name, options in _OPTIONS.items():
@@ -50,14 +57,16 @@ def slips(dataset: str, people: People) -> Iterator[Row]:
                 theirs = _felt(wearer, person, person.peer(person.test, **options).decided)
             for measure, title in _MEASURES.items():
                 both = getattr(ours, measure), getattr(theirs, measure)
-                yield Row(f"{dataset}, {name}: {title}", *both, lower_is_better=True)
-            steady += [(ours.slips, ours.delay_ms)] * (name == "steady")
+                yield _loss(f"{dataset}, {name}: {title}", *both)
+            if "steady" in options:
+                steady[name].append((ours.slips, ours.delay_ms))
         felt = (_felt(wearer, person, voted) for voted in _every_voting(person))
         votings.append([(f.slips, f.delay_ms) for f in felt])
-    (count, delay_ms), (counts, delays_ms) = np.mean(steady, axis=0), np.mean(votings, axis=0).T
-    best = counts[delays_ms <= delay_ms].min(initial=counts[0])
-    name = f"{dataset}, steady: slips as a share of the best voting's at no more delay"
-    yield Row(name, 100 * count / best, np.nan, lower_is_better=True)
+    counts, delays_ms = np.mean(votings, axis=0).T
+    for name, (count, delay_ms) in ((name, np.mean(both, axis=0)) for name, both in steady.items()):
+        best = counts[delays_ms <= delay_ms].min(initial=counts[0])
+        title = f"{dataset}, {name}: slips as a share of the best voting's at no more delay"
+        yield _loss(title, 100 * count / best)
 
 
 def effort_order(people: People) -> Iterator[Row]:
@@ -74,11 +83,11 @@ def effort_order(people: People) -> Iterator[Row]:
         efforts, dead = np.mean(sound, axis=0), np.mean(spoilt, axis=0)
         rises = np.sign(np.diff(efforts[:, 1:])).min(axis=-1).clip(0)
         yield Row("intensity, effort orders 20%, 40% and 80% rightly", *100 * rises.mean(axis=1))
-        yield Row("intensity, effort at rest", *100 * efforts[:, 0].mean(axis=1), np.nan, True)
+        yield _loss("intensity, effort at rest", *100 * efforts[:, 0].mean(axis=1))
         for n, level in enumerate(_EFFORTS):
             yield Row(f"intensity, effort at {level}", *100 * efforts[:, 1:, n].mean(axis=1))
         change = 100 * np.abs(dead - efforts)[:, 1:, 1].mean(axis=1)
-        yield Row("intensity, its change at 40P with a dead electrode", *change, np.nan, True)
+        yield _loss("intensity, its change at 40P with a dead electrode", *change)
 
 
 def misleading(people: People) -> Iterator[Row]:
@@ -101,7 +110,7 @@ def misleading(people: People) -> Iterator[Row]:
                 losses.append(0 if adapted is decoder else before - decide(adapted, test).accuracy)
         for points in (10, 3):
             name = f"{dataset}, misleading recordings on which adapt loses over {points} points"
-            yield Row(name, 100 * float(np.mean(np.array(losses) > points)), np.nan, np.nan, True)
+            yield _loss(name, 100 * float(np.mean(np.array(losses) > points)))
 
 
 def wrong_signal(people: People) -> Iterator[Row]:
@@ -109,17 +118,19 @@ def wrong_signal(people: People) -> Iterator[Row]:
         for person in people.of(dataset):
             level = faults.level_of([s for s in person.train if s.gesture != rest])
             test, random = person.test[::4], np.random.default_rng(0)
-            for name, change in {
-                "a thousand times the scale": lambda x: 1000 * x,
-                "a thousandth of the scale": lambda x: x / 1000,
-                "only noise of 1 level": lambda x, r=random, s=level: r.normal(0, s, x.shape),
-                "only noise of 3 levels": lambda x, r=random, s=level: r.normal(0, 3 * s, x.shape),
-            }.items():
+            for name, (scale, noise) in _WRONG_SIGNALS.items():
+                signals = (
+                    scale * s.signal + random.normal(0, noise * level, s.signal.shape) for s in test
+                )
                 pair = person.decide(
-                    [dataclasses.replace(s, signal=change(s.signal)) for s in test]
+                    [dataclasses.replace(s, signal=x) for s, x in zip(test, signals, strict=True)]
                 )
                 moves = [100 * d.moves(rest).mean() if d else np.nan for d in pair]
-                yield Row(f"{dataset}, movements from {name}", *moves, np.nan, True)
+                yield _loss(f"{dataset}, movements from {name}", *moves)
+
+
+def _loss(name: str, ours: float, theirs: float = np.nan) -> Row:
+    return Row(name, ours, theirs, lower_is_better=True)
 
 
 def _felt(wearer: Wearer, person: Person, decided: Sequence[int | None] | np.ndarray) -> Feel:

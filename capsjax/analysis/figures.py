@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from capsjax.analysis.blocks import Plot
+from capsjax.analysis.blocks import Number, Plot
 from capsjax.analysis.runs import Samples
 
 if TYPE_CHECKING:
@@ -74,6 +74,38 @@ def _box(axes: "Axes", place: int, values: np.ndarray, colour: str) -> None:
     )
     spread = np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
     axes.plot(values, place + spread, "o", color=colour, markersize=3, alpha=0.8, zorder=3)
+
+
+def forest(
+    name: str,
+    caption: str,
+    panels: Mapping[str, Mapping[str, Number]],
+    labels: Sequence[str],
+    axis: str,
+    models: Sequence[str],
+) -> Plot:
+    """A panel for each model, with each label's effect and interval. The last label sums up."""
+
+    def draw(figure: "Figure") -> None:
+        shape = -(-len(panels) // 4), min(len(panels), 4)
+        grid = figure.subplots(*shape, sharex=True, sharey=True, squeeze=False).ravel()
+        for axes, (model, effects) in zip(grid, panels.items(), strict=False):
+            colour = model_colour(model, models) or _GREY
+            for label, effect in effects.items():
+                place, is_total = labels.index(label), label == labels[-1] != labels[0]
+                axes.plot(effect.interval, (place, place), color=colour, linewidth=1.5 + is_total)
+                axes.plot(effect.value, place, "D" if is_total else "o", color=colour)
+            axes.axvline(0, color=_GREY, linestyle="--", linewidth=1)
+            axes.set(title=model, xlabel=axis, ylim=(len(labels) - 0.4, -0.6))
+            axes.set_yticks(range(len(labels)), labels)
+        # An interval over two or three subjects can be so wide that it would hide every effect.
+        reach = 2 + 1.3 * max(abs(e.value) for effects in panels.values() for e in effects.values())
+        grid[0].set_xlim(np.clip(grid[0].get_xlim(), -reach, reach))
+        for spare in grid[len(panels) :]:
+            spare.set_visible(False)
+
+    height = -(-len(panels) // 4) * (1.1 + 0.3 * len(labels))
+    return Plot(name, f"{caption} A line that meets the edge goes on.", (WIDTH, height), draw)
 
 
 def confusion(name: str, model: str, rows: pd.DataFrame, fold: str) -> Plot:

@@ -40,11 +40,12 @@ def run_page(run: Run) -> Page:
     for number, (setting, part) in enumerate(settings.items(), start=1):
         own = (*run.spec.sections(part), _parts(part))
         sections += [_at_setting(section, setting, number) for section in own]
-    setting, first = next(iter(settings.items()))
-    details = (_by_gesture(first), _confusions(first), _curves(first), _onset(first))
-    sections += [_at_setting(section, setting, 1) for section in details]
+    if not run.spec.across_datasets:
+        setting, first = next(iter(settings.items()))
+        details = (_by_gesture(first), _confusions(first), _curves(first), _onset(first))
+        sections += [*(_at_setting(section, setting, 1) for section in details), TESTS_EXPLAINED]
     about = facts(run) | {"References": _references(run), "Failures": left_out(run.with_references)}
-    return Page(f"{run.spec.title}: {run.name}", about, [*sections, TESTS_EXPLAINED], run.simulated)
+    return Page(f"{run.spec.title}: {run.name}", about, sections, run.simulated)
 
 
 def facts(run: Run) -> dict[str, str]:
@@ -71,6 +72,7 @@ def facts(run: Run) -> dict[str, str]:
         "Versions": listing(
             f"{name} {run.versions[name]}" for name in ("capsjax", "jax") if name in run.versions
         ),
+        **(run.spec.across_datasets(run) if run.spec.across_datasets else {}),
     }
 
 
@@ -150,6 +152,7 @@ def _sweep(run: Run) -> Section:
 
 def _choice(run: Run) -> Section:
     tried, table = run.tables["validation"], []
+    tried = run.spec.main(tried) if run.spec.across_datasets else tried
     if "protocol" in tried and tried.protocol.nunique() > 1:  # each chooses for itself
         tried = tried.assign(model=tried.model + ", " + tried.protocol)
     for model, rows in _by_model(tried).items():

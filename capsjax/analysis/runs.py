@@ -100,6 +100,8 @@ class ReportSpec:
         main: Picks, from any of the run's tables, each model's one main condition.
         main_is: That condition, in words that can follow "each model".
         tables: The study's CSV files, beside those that every study has.
+        across_datasets: Gives the facts of a run over several datasets, where the config's `data`
+            does not. Its page has no sections on gestures or subjects, which they do not share.
     """
 
     title: str
@@ -110,6 +112,7 @@ class ReportSpec:
     main_is: str
     paper: PaperExperiment | None = None
     tables: Mapping[str, Schema] = dataclasses.field(default_factory=dict)
+    across_datasets: Callable[["Run"], Mapping[str, str]] | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -177,7 +177,9 @@ def terminal_summary(spec: ReportSpec, rows: pd.DataFrame, score_by: str) -> str
     whole = averaged_over(score_by, rows) if score_by else rows
     parts, column = [spec.summary(whole)], "accuracy"
     gaps = (whole.accuracy - whole.balanced_accuracy).groupby(whole.model).mean()
-    if gaps.abs().max() > _TELLING_GAP:
+    if spec.across_datasets:  # whose own table is balanced
+        column = "balanced_accuracy"
+    elif gaps.abs().max() > _TELLING_GAP:
         column = "balanced_accuracy"
         balanced = spec.summary(whole.assign(accuracy=whole[column]))
         parts.append(f"The gestures are unequal, so here is balanced accuracy:\n{balanced}")

@@ -47,7 +47,7 @@ def draw_traces(
         palette = mpl.colormaps["tab10" if len(shown) <= 10 else "tab20"]
         colours = {name: palette(i % palette.N) for i, name in enumerate(shown)}
         spans = [(start * step, (stop - start) * step) for start, stop, _ in decisions]
-        axes.broken_barh(spans, (-1.3, 0.6), fc=[colours[label] for *_, label in decisions])
+        axes.broken_barh(spans, (-1.3, 0.6), fc=[colours[d[2]] for d in decisions], zorder=2)
         ends = np.cumsum([len(signal) for signal in signals])
         for label, signal, end in zip(labels, signals, ends, strict=True):
             axes.axvspan(

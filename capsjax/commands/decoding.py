@@ -10,7 +10,7 @@ from typing import Any
 
 from capsjax import decoder as api
 from capsjax.analysis.csv_text import as_text
-from capsjax.commands.recordings import expected_of, one_subject, reading_from
+from capsjax.commands.recordings import envelope_from, expected_of, one_subject, reading_from
 from capsjax.data import Layout
 from capsjax.data.files import SourceFile
 from capsjax.data.formats.electrode_names import Expected
@@ -38,6 +38,7 @@ def fit(flags: Namespace) -> None:
         hop_ms=flags.hop_ms,
         seed=flags.seed,
         any_effort=flags.any_effort,
+        envelope=envelope_from(flags),
         rest=_rest(flags.rest, {segment.gesture for segment in segments}),
     )
     _save(decoder, flags)

@@ -12,7 +12,7 @@ from capsjax.errors import InputError, refuse_url
 _TRAIN_EPILOG = """\
 Any field of the config can be set as --config.FIELD=VALUE. For example:
 
-  capsjax train --config=demo_transfer
+  capsjax train --config=demo_capsnet
   capsjax train --config=db2_top5:data=db5,size=cpu \\
       --config.data.path=DIR --config.data.subjects=1,3,4,5,7 --workdir=OUT
   capsjax train --config=demo --config.sweep.seed=0,1,2
@@ -118,6 +118,14 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--rest", default="auto", metavar="GESTURE", help="or none; default: by its name and power"
     )
+
+    for subparser in (inspect, fit):
+        subparser.add_argument(
+            "--envelope",
+            choices=("auto", "yes", "no"),
+            default="auto",
+            help="whether the signal is a smoothed level, and not raw EMG",
+        )
 
     evaluate = command("evaluate", "evaluation", "measure slips and delay on labelled recordings")
     predict = command("predict", "decoding", "decode recordings, to CSV on stdout")

@@ -1,12 +1,11 @@
 """The inspect command, which shows how recordings are read before anything trains on them."""
 
 from argparse import Namespace
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from capsjax.commands.recordings import reading_from
+from capsjax.commands.recordings import envelope_from, reading_from
 from capsjax.data import Layout, Segment
 from capsjax.data.formats.electrode_names import Expected
 from capsjax.data.formats.labels import UnlabelledError
@@ -15,6 +14,7 @@ from capsjax.data.segment import sort_labels
 from capsjax.data.user_files import labelled_files, segments_of
 from capsjax.decoder.faults import bad_channels, fault_spans
 from capsjax.errors import InputError, listing
+from capsjax.signal.envelopes import holds_envelopes
 
 _FILES_SHOWN = 20
 _GUESSED_RATE = 1000.0  # sets only the length of the windows in which faults are sought
@@ -31,22 +31,22 @@ def inspect(flags: Namespace) -> None:
         segments = _describe_files(flags)
         print(f"No gestures were read: {error}")
     else:
-        _describe_segments(segments, notes)
+        _describe_segments(segments, notes, flags)
     if flags.plot:
-        _plot(segments, flags.plot)
+        _plot(segments, flags)
 
 
-def _describe_segments(segments: Sequence[Segment], notes: Sequence[str]) -> None:
+def _describe_segments(segments: Sequence[Segment], notes: Sequence[str], flags: Namespace) -> None:
     subjects = sort_labels(segment.subject for segment in segments)
     first = segments[0]
     print(f"{len(subjects)} subject(s), {first.layout.channels} channels at {first.rate:g} Hz")
     for note in notes:
         print(f"  {note}")
     for subject in subjects:
-        _describe_subject([segment for segment in segments if segment.subject == subject])
+        _describe_subject([segment for segment in segments if segment.subject == subject], flags)
 
 
-def _describe_subject(segments: Sequence[Segment]) -> None:
+def _describe_subject(segments: Sequence[Segment], flags: Namespace) -> None:
     sessions = sorted({segment.session for segment in segments} - {""})
     print(f"\nSubject {segments[0].subject}" + (f", sessions {listing(sessions)}" * bool(sessions)))
     for gesture in sort_labels(segment.gesture for segment in segments):
@@ -57,7 +57,8 @@ def _describe_subject(segments: Sequence[Segment]) -> None:
             f"  gesture {gesture}: repetitions {listing(repetitions)};"
             f" {len(gesture_segments)} recording(s) of {min(seconds):.2f} to {max(seconds):.2f} s"
         )
-    print(f"  bad channels: {_bad_channels([s.signal for s in segments], segments[0].rate)}")
+    for finding in _findings([segment.signal for segment in segments], segments[0].rate, flags):
+        print(f"  {finding}")
 
 
 def _describe_files(flags: Namespace) -> list[Segment]:
@@ -75,8 +76,7 @@ def _describe_files(flags: Namespace) -> list[Segment]:
         (samples, channels), rate = signal.samples.shape, flags.rate or signal.rate
         duration = f", {samples / rate:.2f} s at {rate:g} Hz" if rate else ""
         print(f"{file}: {channels} channels, {samples} samples{duration}")
-        bad = f"bad channels: {_bad_channels([signal.samples], rate)}"
-        for note in (*signal.notes, *signal.warnings, bad):
+        for note in (*signal.notes, *signal.warnings, *_findings([signal.samples], rate, flags)):
             print(f"  {note}")
         layout = Layout(channels, names=signal.names, units=signal.units)
         segments.append(Segment(signal.samples, rate, 1, "", file.name, 1, layout))
@@ -85,7 +85,7 @@ def _describe_files(flags: Namespace) -> list[Segment]:
     return segments
 
 
-def _plot(segments: Sequence[Segment], path: Path) -> None:
+def _plot(segments: Sequence[Segment], flags: Namespace) -> None:
     from capsjax.analysis.traces import draw_traces  # Matplotlib is slow to import
 
     if not segments:
@@ -95,12 +95,23 @@ def _plot(segments: Sequence[Segment], path: Path) -> None:
     signals, rate = [segment.signal for segment in shown], first.rate
     names = first.layout.names or [str(c + 1) for c in range(first.layout.channels)]
     labels = [str(segment.gesture) for segment in shown]
-    draw_traces(signals, labels, names, rate, fault_spans(signals, rate or _GUESSED_RATE), path)
+    faults = fault_spans(signals, rate or _GUESSED_RATE, _is_envelope(signals, rate, flags))
+    draw_traces(signals, labels, names, rate, faults, path := flags.plot)
     others = len(segments) - len(shown)
     print(f"The plot is {path}" + f"; it leaves out {others} other recordings" * bool(others) + ".")
 
 
-def _bad_channels(signals: Sequence[np.ndarray], rate: float) -> str:
-    if (faults := bad_channels(signals, rate or _GUESSED_RATE)) is None:
-        return "too short to tell"
-    return listing(f"{channel + 1} ({fault})" for channel, fault in faults.items()) or "none"
+def _findings(signals: Sequence[np.ndarray], rate: float, flags: Namespace) -> Iterator[str]:
+    if envelope := _is_envelope(signals, rate, flags):
+        yield "the signals are envelopes, and not raw EMG; --envelope no says otherwise"
+    if (faults := bad_channels(signals, rate or _GUESSED_RATE, envelope)) is None:
+        yield "bad channels: too short to tell"
+    else:
+        yield "bad channels: " + (
+            listing(f"{c + 1} ({how})" for c, how in faults.items()) or "none"
+        )
+
+
+def _is_envelope(signals: Sequence[np.ndarray], rate: float, flags: Namespace) -> bool:
+    told = envelope_from(flags)
+    return holds_envelopes(signals, rate or _GUESSED_RATE) if told is None else told

@@ -28,6 +28,10 @@ def reading_from(flags: Namespace, rate: float = 0.0) -> Reading:
     return Reading(**{name: value for name, value in given.items() if value})
 
 
+def envelope_from(flags: Namespace) -> bool | None:
+    return None if flags.envelope == "auto" else flags.envelope == "yes"
+
+
 def expected_of(layout: Layout, rate: float) -> Expected:
     """Returns what a decoder with this layout and rate expects of a file."""
     return Expected(layout.channels, rate, layout.names, layout.units)

@@ -66,8 +66,13 @@ class Preprocessing:
     hop_ms: float
     rectify: bool
     band_hz: Sequence[float | str] = ()
+    envelope: str = "auto"
 
     def __post_init__(self) -> None:
+        if self.envelope not in ("auto", "yes", "no"):
+            raise InputError(
+                f"--config.preprocess.envelope takes auto, yes or no, not '{self.envelope}'."
+            )
         if self.transient_ms and self.window_ms > self.transient_ms:
             raise InputError(
                 f"The window of {self.window_ms:g} ms is longer than the segments, which are cut"

@@ -221,6 +221,7 @@ def fit(
     seed: int = 0,
     any_effort: bool = False,
     rest: Label | None = fitting.AUTO,
+    envelope: bool | None = None,
 ) -> Decoder:
     """Trains a decoder on one person's labelled recordings, and cross-validates it.
 
@@ -240,6 +241,8 @@ def fit(
             recorded. Gestures that differ only in strength can then not be told apart.
         rest: The gesture in which the arm is at rest, or None if there is none. "auto" goes by
             the gestures' names and their power.
+        envelope: Whether the signals are smoothed levels, as a prosthesis's sensors give, and not
+            raw EMG. None tells from the signals.
 
     Returns:
         A decoder trained on all the recordings. Its `held_out` has the cross-validated accuracy.
@@ -254,7 +257,7 @@ def fit(
             f" {fitting.LEAST_WINDOW} and 1; check that the rate is in Hz, or lengthen them."
         )
     segments = _segments(signals, gestures, repetitions, rate, layout)
-    return Decoder(*fitting.fit(segments, model, window, hop, seed, any_effort, rest))
+    return Decoder(*fitting.fit(segments, model, window, hop, seed, any_effort, rest, envelope))
 
 
 def _segments(

@@ -26,6 +26,7 @@ from capsjax.models import MODELS, build_model
 from capsjax.models.discriminants import Discriminant
 from capsjax.models.featured import FeatureNetwork
 from capsjax.models.registry import model_settings
+from capsjax.signal.envelopes import holds_envelopes
 from capsjax.windowing import Windowing
 
 _HELD_SHARE = 0.25  # of each class, to scale the probabilities on
@@ -42,11 +43,13 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
         model: A key of `capsjax.models.MODELS`, such as "lda_cov" or "dilated_eff_caps".
         settings: Values for the model's fields, which `default_settings` lists. The papers'
             networks default to the papers' sizes, which want an accelerator.
-        rectify: Whether the model reads absolute values. None does so unless it computes features.
+        rectify: Whether the model reads absolute values. None does so unless it computes features,
+            or is "armband_caps".
         steps: The number of optimiser steps.
         batch_size: The windows in each step.
         learning_rate: AdamW's learning rate, which a cosine schedule scales.
         weight_decay: AdamW's decoupled weight decay.
+        envelope: Whether the windows hold smoothed levels, and not raw EMG. None tells from them.
         random_state: Seeds the initial weights, the batches and the dropout.
 
     Attributes:
@@ -66,11 +69,12 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
         learning_rate: float = Training.learning_rate,
         weight_decay: float = Training.weight_decay,
         random_state: int | np.random.RandomState | None = 0,
+        envelope: bool | None = None,
     ) -> None:
         self.rate, self.model, self.settings, self.rectify = rate, model, settings, rectify
         self.steps, self.batch_size = steps, batch_size
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
-        self.random_state = random_state
+        self.random_state, self.envelope = random_state, envelope
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Trains the model, and once more without the last quarter of each class's windows.
@@ -160,7 +164,8 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
         for name in settings.keys() - model_settings(model).keys():
             raise unknown(f"setting of {self.model} named", name, model_settings(model))
         has_features = isinstance(model, Discriminant | FeatureNetwork)
-        rectify = not has_features if self.rectify is None else self.rectify
+        reads_signs = has_features or getattr(model, "reads_signs", False)
+        rectify = not reads_signs if self.rectify is None else self.rectify
         _, window, channels = windows.shape
         classes, rate, layout = range(labels.max() + 1), float(self.rate), Layout.ring(channels)
         segments = [
@@ -175,8 +180,13 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
             _SETTLE_BATCHES * (not isinstance(model, Discriminant)),
         )
         settings = {name: as_tuples(value) for name, value in settings.items()}
-        windowing = Windowing(window, window, tuple(classes), rectify)
-        network = Network({"name": self.model, **settings}, training)
+        envelope = settings.get("envelope", self.envelope)
+        if envelope is None:
+            envelope = holds_envelopes([windows.reshape(-1, channels)], rate, window)
+        windowing = Windowing(
+            window, window, tuple(classes), rectify, rings=1, envelope=bool(envelope)
+        )
+        network = Network(fitting.settings_for(self.model, settings, windowing), training)
         return fitting.cleaning(fitting.new_state(segments, network, windowing, Thresholds()))
 
 

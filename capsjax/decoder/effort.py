@@ -38,9 +38,9 @@ def efforts(
 
     It compares the live channels that the gesture raises with those same channels in training.
     """
-    xp, raised = amplitudes.__array_namespace__(), np.float32(strengths.taught > 0)
-    seen = xp.where(dead, 0, amplitudes - np.float32(strengths.at_rest[None])) @ raised.T
-    taught = np.float32(np.atleast_2d(~dead) @ (raised * strengths.taught).T)
+    xp, raised = amplitudes.__array_namespace__(), (strengths.taught > 0).astype(np.float32)
+    seen = xp.where(dead, 0, amplitudes - strengths.at_rest[None].astype(np.float32)) @ raised.T
+    taught = (np.atleast_2d(~dead) @ (raised * strengths.taught).T).astype(np.float32)
     return xp.maximum(seen, 0) * np.divide(1, taught, out=0 * taught, where=taught > 0)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from capsjax.decoder.guards.noisy_channels import always_noisy
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.signal import to_samples, window_starts
-from capsjax.signal.envelopes import is_envelope
+from capsjax.signal.envelopes import holds_envelopes
 from capsjax.signal.interference import sources, without_interference
 
 FAULTS = ("", "flat", "saturated", "NaN", "noisy")  # a channel's fault is an index here
@@ -36,7 +36,7 @@ class Levels(NamedTuple):
     envelope: bool = False
 
 
-def fit_levels(signals: Signals, window: int, rate: float, t: Thresholds) -> Levels:
+def fit_levels(signals: Signals, window: int, rate: float, envelope: bool, t: Thresholds) -> Levels:
     """Sets the thresholds from the quietest and the louder windows of `signals`."""
     windows = fill_gaps(np.stack(window_views(signals, window, window)))
     # Without hum and sway, or a channel would seem flat once they had gone.
@@ -45,7 +45,7 @@ def fit_levels(signals: Signals, window: int, rate: float, t: Thresholds) -> Lev
     quiet, busy = np.percentile(clean.std(axis=1), t.level_percentiles, axis=0)
     # The median over channels, since a turned armband moves each level to another channel.
     loud = np.full_like(busy, t.loud_ratio * np.median(busy))
-    return Levels(t.silent_ratio * quiet, loud, is_envelope(windows))
+    return Levels(t.silent_ratio * quiet, loud, envelope)
 
 
 def find_faults(
@@ -84,22 +84,25 @@ def lasting_faults(signals: Signals, window: int, levels: Levels, t: Thresholds)
     }
 
 
-def bad_channels(signals: Signals, rate: float) -> dict[int, str] | None:
+def bad_channels(
+    signals: Signals, rate: float, envelope: bool | None = None
+) -> dict[int, str] | None:
     """Returns the lasting faults of recordings that no decoder has met; None if too short."""
     window, t = max(to_samples(200, rate), 8), Thresholds()
     if max(map(len, signals)) < window:
         return None
-    return lasting_faults(signals, window, fit_levels(signals, window, rate, t), t)
+    envelope = holds_envelopes(signals, rate) if envelope is None else envelope
+    return lasting_faults(signals, window, fit_levels(signals, window, rate, envelope, t), t)
 
 
-def fault_spans(signals: Signals, rate: float) -> list[tuple[int, int, int, str]]:
+def fault_spans(signals: Signals, rate: float, envelope: bool) -> list[tuple[int, int, int, str]]:
     """Returns the channel, start, stop and kind of each fault, in `signals` put end to end."""
     window, joined = max(to_samples(200, rate), 8), np.concatenate(signals)
     if len(joined) < window:
         return []
-    levels = fit_levels([joined], window, rate, Thresholds())
+    levels = fit_levels([joined], window, rate, envelope, Thresholds())
     faults = find_faults(np.stack(window_views([joined], window, window)), levels, Thresholds())
-    for channel, fault in (bad_channels(signals, rate) or {}).items():
+    for channel, fault in (bad_channels(signals, rate, envelope) or {}).items():
         if not faults[:, channel].any():  # it shows only in the whole recording
             faults[:, channel] = FAULTS.index(fault)
     return [

@@ -4,14 +4,15 @@ import dataclasses
 import functools
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from capsjax.data import Segment
-from capsjax.data.segment import Label, sort_labels
+from capsjax.data.segment import Label, equal_rings, sort_labels
 from capsjax.decoder import decision
 from capsjax.decoder.batches import in_batches, on_every_core
 from capsjax.decoder.confidence import fit_temperature
@@ -23,17 +24,21 @@ from capsjax.decoder.held_out import HeldOut, held_out_report
 from capsjax.decoder.state import DecoderState, Memory, Network, Training, build_memory
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.errors import InputError, listing
+from capsjax.models import build_model
 from capsjax.models.base import FITTED
-from capsjax.models.discriminants import CovarianceLDA, Discriminant
+from capsjax.models.discriminants import Discriminant
+from capsjax.signal.envelopes import holds_envelopes
 from capsjax.signal.interference import lasting_hum, without_interference
 from capsjax.signal.normalisation import fit_z_score
 from capsjax.signal.windows import evenly_spaced
 from capsjax.training import Cohort, Member, Outcome, Windows
 from capsjax.training.step import Variables
-from capsjax.windowing import Windowing
+from capsjax.windowing import Windowing, for_recordings
 
 Marks = Bool[np.ndarray, "windows"]
 
+# CovCaps as it is worn. Its own defaults stay those with which released studies ran.
+WORN = {"turns": 1, "effort_drift": 1.0}
 AUTO = "auto"
 LEAST_WINDOW = 8  # samples
 _CENTRED_ON = 256  # windows
@@ -47,7 +52,9 @@ def new_state(
 ) -> DecoderState:
     """Returns a decoder's state for `network`, with all else but guards fitted to `segments`."""
     first, signals = segments[0], [segment.signal for segment in segments]
-    z_score = fit_z_score(np.concatenate([fill_gaps(signal) for signal in signals]))
+    z_score = fit_z_score(
+        np.concatenate([fill_gaps(signal) for signal in signals]), windowing.envelope
+    )
     memory = build_memory(segments, z_score, windowing, t.remembered_windows)
     return DecoderState(
         rate=float(first.rate),
@@ -55,12 +62,18 @@ def new_state(
         windowing=windowing,
         thresholds=t,
         z_score=z_score,
-        levels=fit_levels(signals, windowing.window, float(first.rate), t),
+        levels=fit_levels(signals, windowing.window, float(first.rate), windowing.envelope, t),
         to_training=np.eye(first.layout.channels, dtype=np.float32),
         network=network,
         memory=memory,
         rest=guess_rest(memory.windows, memory.labels, windowing.titles([]), t),
     )
+
+
+def settings_for(name: str, given: Mapping[str, Any], windowing: Windowing) -> dict[str, Any]:
+    """A decoder's model, with what it takes from the recordings unless that is `given`."""
+    settings = {"name": name, **(WORN if name == "covcaps" else {}), **given}
+    return for_recordings(build_model(classes=2, **settings), windowing) | settings
 
 
 def with_weights(state: DecoderState, variables: Variables) -> DecoderState:
@@ -81,17 +94,26 @@ def fit(
     seed: int,
     any_effort: bool,
     rest: Label | None,
+    envelope: bool | None,
 ) -> tuple[DecoderState, HeldOut | None]:
     """Trains on all the segments, and once more without each fold, all in one cohort."""
     segments = long_enough(segments, window)
     gestures = sort_labels(segment.gesture for segment in segments)
     if len(gestures) < 2:
         raise InputError(f"A decoder needs two or more gestures, and there is only {gestures[0]}.")
-    windowing = Windowing(window, hop, tuple(gestures), rectify=False)
-    network = Network({"name": model}, Training(), any_effort=any_effort)
+    if envelope is None and (
+        envelope := holds_envelopes([s.signal for s in segments], segments[0].rate)
+    ):
+        log.info(
+            "The recordings are envelopes, and are read as such; --envelope no says otherwise."
+        )
+    if envelope and any_effort:
+        log.warning("An envelope's effort cannot be varied, so any-effort training is left out.")
+    rings = equal_rings(segments[0].layout)
+    windowing = Windowing(window, hop, tuple(gestures), False, rings=rings, envelope=bool(envelope))
+    settings = settings_for(model, {}, windowing)
+    network = Network(settings, Training(), any_effort=any_effort and not envelope)
     state = new_state(segments, network, windowing, Thresholds())
-    if state.levels.envelope and isinstance(state.model, CovarianceLDA):
-        state = _reading_levels(state)
     bad = lasting_faults(
         [segment.signal for segment in segments], window, state.levels, state.thresholds
     )
@@ -143,13 +165,6 @@ def _reaction_times(state: DecoderState, memory: Memory) -> Marks:
         rows = np.flatnonzero(memory.repetitions == segment)
         waiting[rows[: still_waiting(levels[rows], state.strengths.at_rest.mean(), most, t)]] = True
     return waiting
-
-
-def _reading_levels(state: DecoderState) -> DecoderState:
-    log.info("The recordings are envelopes, so the decoder reads their levels.")
-    if state.network.any_effort:
-        log.warning("An envelope's effort cannot be varied, so any-effort training is left out.")
-    return state.with_network(model={**state.network.model, "envelope": True}, any_effort=False)
 
 
 def _cross_validated(

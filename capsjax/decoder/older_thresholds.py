@@ -83,6 +83,7 @@ FORMAT_2 = {
 
 # What older formats take. They look for no noise on every lead, which could change a decision.
 ADDED_IN_FORMAT_4 = {
+    "level_shrinkage": 0.05,
     "taught_percentiles": (1, 95),
     "wrong_level_ratio": 10.0,
     "usual_level_ratio": 1.5,
@@ -99,6 +100,7 @@ ADDED_IN_FORMAT_4 = {
     "doubt_percentile": 90,
     "doubt_share": 0.15,
     "doubt_bounds": (0.1, 2.0),
+    "envelope_doubt": 0.01,
     "enter": 0.97,
     "leave": 0.2,
     "confidence_s": 2.5,
@@ -112,6 +114,7 @@ ADDED_IN_FORMAT_4 = {
     "most_misfit_ratio": 2.0,
     "stray_share": 0.35,
     "stray_ratio": 3.5,
+    "usual_far_share": 0.1,
     "mislabelled_share": 0.4,
     "least_effort": 0.12,
 }

@@ -16,7 +16,7 @@ from capsjax.decoder import steadiness
 from capsjax.decoder.effort import Amplitudes, Strengths, fit_strengths
 from capsjax.decoder.faults import Levels, fill_gaps
 from capsjax.decoder.folds import repetitions_by_gesture
-from capsjax.decoder.guards.level import taught_correlations
+from capsjax.decoder.guards.wrong_signal import taught_correlations
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.models import Classifier, build_model
 from capsjax.signal import window_starts
@@ -163,11 +163,6 @@ class DecoderState:
         """The label of each output."""
         return self.windowing.classes
 
-    @property
-    def reads_levels(self) -> bool:
-        """Whether the network reads envelopes' levels, which re-centring or mixing would change."""
-        return bool(self.network.model.get("envelope"))
-
     @functools.cached_property
     def model(self) -> Classifier:
         return build_model(classes=len(self.gestures), rate=self.rate, **self.network.model)
@@ -200,7 +195,8 @@ class DecoderState:
     def amplitudes(self, windows: Float[np.ndarray | Array, "windows time channels"]) -> Amplitudes:
         """Each channel's strength in z-scored windows: its deviation, or an envelope's level."""
         if self.levels.envelope:
-            return windows.mean(axis=1) + np.float32(self.z_score.mean * self.z_score.gain)[None]
+            floor = (self.z_score.mean * self.z_score.gain).astype(np.float32)
+            return windows.mean(axis=1) + floor[None]
         centred = windows - windows.mean(axis=1, keepdims=True)
         return windows.__array_namespace__().sqrt((centred * centred).mean(axis=1))
 
@@ -221,7 +217,7 @@ class DecoderState:
 
     def steady_filter(self, slowness: float) -> steadiness.Filter:
         hop_s, t = self.windowing.hop / self.rate, self.thresholds
-        doubt = self.guards.doubt or t.doubt
+        doubt = t.envelope_doubt if self.levels.envelope else self.guards.doubt or t.doubt
         return steadiness.design(len(self.gestures), self.rest, hop_s, slowness, doubt, t)
 
     @property

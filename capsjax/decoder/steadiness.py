@@ -83,7 +83,8 @@ def fit_doubt(right: Float[np.ndarray, "windows gestures"], t: Thresholds) -> fl
     if not len(right):
         return t.doubt
     even = np.percentile(right.min(axis=1) * right.shape[1], t.doubt_percentile)
-    return float(np.clip(t.doubt_share * (1 - even) / max(even, _TINY), *t.doubt_bounds))
+    least, most = t.doubt_bounds
+    return float(np.clip(t.doubt_share * (1 - even) / max(even, _TINY), least, most))
 
 
 def unknowing(f: Filter) -> Belief:

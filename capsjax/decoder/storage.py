@@ -26,6 +26,7 @@ from capsjax.decoder.confidence import fit_temperature
 from capsjax.decoder.effort import guess_rest
 from capsjax.decoder.faults import Levels
 from capsjax.decoder.guards.derivation import rows_to_hold_out
+from capsjax.decoder.guards.level_model import LevelGaussians, LevelModel
 from capsjax.decoder.guards.linear_model import Gaussians, LinearModel
 from capsjax.decoder.older_thresholds import ADDED_IN_FORMAT_4, FORMAT_2
 from capsjax.decoder.state import DecoderState, Guards, Memory, Network, Training
@@ -83,7 +84,7 @@ def save(state: DecoderState, path: Path, overwrite: bool) -> None:
     tree |= {name: getattr(network, name) for name in _NETWORK_ARRAYS}
     tree |= {"to_training": state.to_training, "limits": state.limits}
     fallback, familiar, patterns, doubt = state.guards
-    if isinstance(fallback, LinearModel):
+    if isinstance(fallback, LinearModel | LevelModel):
         tree["guards"] = {
             "model": fallback.gaussians._asdict(),
             "temperature": fallback.temperature,
@@ -163,11 +164,14 @@ def _state(stored: dict[str, Any], arrays: dict[str, Any]) -> DecoderState:
     )
     if len(settings["gestures"]) != len(settings["names"]):
         raise ValueError("its list of gestures does not fit its names")
+    envelope = bool(arrays["levels"].get("envelope"))
+    arrays = arrays | {"levels": arrays["levels"] | {"envelope": envelope}}
     state = DecoderState(
         rate=settings["rate"],
         layout=Layout.from_json(stored["layout"]),
         windowing=Windowing(
             classes=settings["gestures"],
+            envelope=envelope,
             names=dict(zip(settings["gestures"], settings["names"], strict=True)),
             **{name: settings[name] for name in _WINDOWING},
         ),
@@ -186,13 +190,14 @@ def _state(stored: dict[str, Any], arrays: dict[str, Any]) -> DecoderState:
         limits=arrays.get("limits"),
         **{name: kind(**arrays[name]) for name, kind in _ARRAY_GROUPS.items()},
     )
-    state = dataclasses.replace(
-        state, levels=state.levels._replace(envelope=bool(state.levels.envelope))
-    )
     if not (guards := arrays.get("guards")):
         return dataclasses.replace(state, guards=Guards(_RefittedLDA(state)))
-    gaussians, temperature = Gaussians(**guards["model"]), float(guards["temperature"])
-    fallback = LinearModel(gaussians, state.rate, state.thresholds, temperature)
+    fitted, temperature = guards["model"], float(guards["temperature"])
+    fallback = (
+        LevelModel(LevelGaussians(**fitted), temperature)
+        if "within" in fitted
+        else LinearModel(Gaussians(**fitted), state.rate, state.thresholds, temperature)
+    )
     familiar, doubt = (float(guards[n]) if n in guards else None for n in ("familiar", "doubt"))
     patterns = guards.get("patterns")
     return dataclasses.replace(state, guards=Guards(fallback, familiar, patterns, doubt))
@@ -208,7 +213,8 @@ def _check_agreement(state: DecoderState) -> None:
     if any(mix is not None and mix.shape != (channels, channels) for mix in mixes):
         raise ValueError("its mix of channels does not fit its layout")
     if (patterns is not None and patterns.shape[-1] != channels) or (
-        isinstance(fallback, LinearModel) and len(fallback.gaussians.present) != len(state.gestures)
+        isinstance(fallback, LinearModel | LevelModel)
+        and len(fallback.gaussians.present) != len(state.gestures)
     ):
         raise ValueError("its list of gestures or channels does not fit its arrays")
     for name, value in dataclasses.asdict(state.thresholds).items():
@@ -228,11 +234,33 @@ def _migrated(settings: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict, d
     """Returns the contents of a folder of an older format as today's has them."""
     if settings["format_version"] < 3:
         settings, arrays = _as_format_3(settings, arrays)
+    if settings["model"].get("envelope"):
+        arrays = _counted_from_the_floor(arrays)
+        if settings["model"]["name"] == "covcaps":
+            settings = settings | {"model": settings["model"] | {"envelope_units": 0}}
     thresholds, memory = ADDED_IN_FORMAT_4 | settings["thresholds"], arrays["memory"]
     rest = guess_rest(
         memory["windows"], memory["labels"], settings["names"], Thresholds(**thresholds)
     )
     return settings | {"thresholds": thresholds, "rest": rest}, arrays
+
+
+def _counted_from_the_floor(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 kept an envelope's floor in the model, and four unwhitened features of six."""
+    flat, encoder = (
+        traverse_util.flatten_dict(arrays, sep="/"),
+        "variables/fitted/statistics/encoder",
+    )
+    floor, gain = flat[encoder], flat["z_score/gain"]
+    flat["z_score/mean"] = flat["z_score/mean"] + floor / np.where(gain, gain, 1)
+    flat["memory/windows"] = flat["memory/windows"] - floor
+    flat[encoder] = np.eye(6 * len(floor), dtype=np.float32)
+    for name, axes in (("centre", [1]), ("weights", [1]), ("within", [1, 2])):
+        old = flat[key := encoder.replace("encoder", name)]
+        flat[key] = np.pad(old, [(0, 2 * len(floor) * (n in axes)) for n in range(old.ndim)])
+    if (kernel := "variables/params/primary/kernel") in flat:
+        flat[kernel] = np.pad(flat[kernel] / 4, [(0, 2 * len(floor)), (0, 0)])
+    return traverse_util.unflatten_dict(flat, sep="/")
 
 
 def _as_format_3(settings: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict, dict]:

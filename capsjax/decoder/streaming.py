@@ -66,7 +66,7 @@ class Decision(_Verdict):
         decision.effort = effort
         return decision
 
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+    def _replace(self, **changes: Any) -> Self:
         return type(self)(**{**self._asdict(), "effort": self.effort, **changes})
 
     __replace__ = _replace
@@ -155,22 +155,29 @@ class Stream:
                 self._report_hum(np.asarray(prominences[row]), time_s)
             if (bad := tuple(faults[row].nonzero()[0].tolist())) and not wrong[row]:
                 self._warn_of_new_faults(faults[row], time_s)
-            if wrong[row] == "noise" and self._choice.is_steady:  # which one window must not break
-                probabilities[row], wrong[row] = 1 / len(state.gestures), ""
-            if wrong[row] or not np.isfinite(probabilities[row]).all():
-                if wrong[row] != "noise":
-                    self._choice.forget()
-                    self._efforts = None
-                yield Decision(time_s, None, 0.0, bad)
-                continue
-            before = efforts[row] if self._efforts is None else self._efforts
-            self._efforts = smoothed = before + state.effort_weight * (efforts[row] - before)
-            chosen, confidence = self._choice(probabilities[row])
-            if chosen is None:
-                yield Decision(time_s, None, confidence, bad)
-            else:
-                gesture = state.gestures[chosen]
-                yield Decision(time_s, gesture, confidence, bad, float(smoothed[chosen]))
+            gesture, confidence, how_hard = self._chosen(
+                probabilities[row], efforts[row], wrong[row]
+            )
+            yield Decision(time_s, gesture, confidence, bad, how_hard)
+
+    def _chosen(
+        self, probabilities: Float[np.ndarray, "classes"], efforts: np.ndarray, wrong: str
+    ) -> tuple[Label | None, float, float]:
+        """Returns a window's gesture, confidence and effort, in the light of those before it."""
+        if wrong == "noise":  # which one window may only seem, so nothing is forgotten
+            if not self._choice.is_steady:
+                return None, 0.0, 0.0
+            probabilities = np.full_like(probabilities, 1 / len(probabilities))
+        elif wrong or not np.isfinite(probabilities).all():
+            self._choice.forget()
+            self._efforts = None
+            return None, 0.0, 0.0
+        before = efforts if self._efforts is None else self._efforts
+        self._efforts = smoothed = before + self._state.effort_weight * (efforts - before)
+        chosen, confidence = self._choice(probabilities)
+        if chosen is None:
+            return None, confidence, 0.0
+        return self._state.gestures[chosen], confidence, float(smoothed[chosen])
 
     def _report_hum(
         self, prominences: Float[np.ndarray, "sources channels"], time_s: float

@@ -57,6 +57,7 @@ class Thresholds:
     power_floor: float = 3e-3  # of a typical window's power
     linear_shrinkage: float = 0.5
     linear_rank: int = 64
+    level_shrinkage: float = 0.05  # of its counterpart for envelopes
 
     # Confidence. The doubt of unfamiliar windows comes out of the softmax, so that is sharpened.
     sharpening: float = 0.4
@@ -83,6 +84,7 @@ class Thresholds:
     doubt_percentile: float = 90
     doubt_share: float = 0.15
     doubt_bounds: tuple[float, ...] = (0.1, 2.0)  # any more, and a tired arm would go unheard
+    envelope_doubt: float = 0.01  # an envelope rises through levels that are like no gesture's
     enter: float = 0.97
     leave: float = 0.2
     confidence_s: float = 2.5  # over which a held gesture's confidence is averaged
@@ -116,6 +118,7 @@ class Thresholds:
     most_misfit_ratio: float = 2.0  # of the usual gesture once turned, to the best ones as they are
     stray_share: float = 0.35  # of the squared distance between gestures, for a hold to be untaught
     stray_ratio: float = 3.5  # and that many times as far as the nearest quarter of the holds are
+    usual_far_share: float = 0.1  # of many gestures, that do move so far on a later day
     mislabelled_share: float = 0.4  # of the squared distance to its label, to another gesture
     least_effort: float = 0.12  # of a labelled movement, or the arm was at rest
 

@@ -1,5 +1,6 @@
 """Flax modules and their registry. Every entry of `MODELS` is a class that can be subclassed."""
 
+from capsjax.models.armband import ArmbandCaps
 from capsjax.models.base import Classifier
 from capsjax.models.capsules import CapsNet
 from capsjax.models.covcaps import CovCaps
@@ -16,6 +17,7 @@ __all__ = [
     "LSTM",
     "MLP",
     "MODELS",
+    "ArmbandCaps",
     "CapsNet",
     "CapsNet3D",
     "Classifier",

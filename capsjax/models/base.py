@@ -106,6 +106,7 @@ class SignalNetwork(Classifier):
     """
 
     pool_ms: float = 0.0
+    reads_signs = False  # whether it must never be given a rectified signal
 
     @nn.nowrap
     def pooled(
@@ -117,3 +118,7 @@ class SignalNetwork(Classifier):
         if size < 2:
             return windows
         return windows[:, time % size :].reshape(batch, -1, size, channels).mean(axis=2)
+
+
+def may_be_rectified(model: object) -> bool:
+    return isinstance(model, SignalNetwork) and not model.reads_signs

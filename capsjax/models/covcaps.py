@@ -19,6 +19,8 @@ class CovCaps(CapsuleNetwork, CovarianceLDA):
     A class's score is its capsule's length plus `linear_share` of its LDA log-likelihood. The
     capsules train alone: on the windows that it was fitted to, the LDA is so sure that they would
     have nothing left to learn.
+
+    An envelope has few features, so a layer of `envelope_units` comes before the capsules.
     """
 
     shrinkage: float = 0.5
@@ -30,6 +32,7 @@ class CovCaps(CapsuleNetwork, CovarianceLDA):
     routing_rounds: int = 2
     dropout: float = 0.1
     linear_share: float = 0.035
+    envelope_units: int = 128
 
     @nn.nowrap
     def linear_half(self) -> CovarianceLDA:
@@ -48,7 +51,9 @@ class CovCaps(CapsuleNetwork, CovarianceLDA):
         features = self._capsule_features(features)
         if train:
             features = ops.dropout(self.make_rng("dropout"), features, float(self.dropout))
-        hidden = nn.Dense(self.primary_features(), name="primary")(features / 4)
+        if self.envelope and self.envelope_units:
+            features = nn.gelu(nn.Dense(self.envelope_units, name="levels")(features))
+        hidden = nn.Dense(self.primary_features(), name="primary")(features)
         scores, intermediates = self.routed(ops.squash(self.as_capsules(nn.gelu(hidden))))
         if not train:
             scores = scores + self.linear_share * (logits - logits.max(axis=1, keepdims=True))
@@ -67,4 +72,4 @@ class CovCaps(CapsuleNetwork, CovarianceLDA):
         channels = self.channels_in(bands.shape[-1])
         real = channels * (channels + 1) // 2
         kept = (bands[:, :, 0, :real], bands[:, :, 1:, diagonal_entries(channels)])
-        return jnp.concatenate([part.reshape(len(features), -1) for part in kept], axis=1)
+        return jnp.concatenate([part.reshape(len(features), -1) for part in kept], axis=1) / 4

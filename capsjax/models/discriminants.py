@@ -19,8 +19,13 @@ from capsjax.signal.time_features import hudgins
 
 _FLOOR = 3e-3  # of a typical window's power
 _CENTRE_FLOOR = 1e-3
+_TURN_COST = 4.0  # in log-likelihood, for each electrode
+_LEAST_RING = 6  # electrodes; with fewer, one step is more than an armband slips
+_ENVELOPE_SHRINKAGE = 0.05  # of that for covariances, which have far more features to estimate
+_FEATURE_RIDGE = 0.03  # of each feature's variance
 
 WindowBatch = Float[np.ndarray | Array, "batch time channels"]
+Means = Float[np.ndarray, "classes size"]
 
 _compiled_hudgins = jax.jit(hudgins)
 
@@ -70,12 +75,27 @@ class Discriminant(Classifier):
             means, within = class_statistics(centred, labels, self.classes)
             if prior is not None:
                 within = (1 - self.prior_share) * within + self.prior_share * prior[group]
-            expected = shrunk(within, float(self.shrinkage), drift)
-            groups.append((*discriminant(means, expected, labels), within))
+            expected = shrunk(within, self.sphere_share, drift)
+            forms = self.forms(means, len(centre))
+            slopes, offsets = zip(
+                *(discriminant(m, expected, labels) for m, _ in forms), strict=True
+            )
+            priors = np.repeat([log_prior for _, log_prior in forms], self.classes)
+            groups.append((np.hstack(slopes), np.hstack(offsets) + priors, within))
         weights, bias, within = map(np.stack, zip(*groups, strict=True))
         fitted = {"centre": centre, "weights": weights, "bias": bias, "within": within}
         fitted["spread"] = np.sqrt(np.einsum("gii->gi", within).mean() + 1e-9)
         return {name: np.asarray(value, np.float32) for name, value in fitted.items()}
+
+    @nn.nowrap
+    def forms(self, means: Means, groups: int) -> list[tuple[Means, float]]:
+        """Returns each form of the classes' means, and its log prior. A class takes its best."""
+        return [(means, 0.0)]
+
+    @property
+    def sphere_share(self) -> float:
+        """The share by which the covariance within classes is moved towards a sphere."""
+        return float(self.shrinkage)
 
     @nn.nowrap
     def drift(self, size: int) -> Float[np.ndarray, "size size"]:
@@ -98,8 +118,9 @@ class Discriminant(Classifier):
         """Each class's log-likelihood, averaged over the groups, in NumPy or in JAX."""
         centred = (features - fitted["centre"][None]).reshape(len(features), -1)
         with jax.default_matmul_precision("highest"):
-            logits = centred @ fitted["weights"].reshape(-1, self.classes)
-        return logits / len(fitted["bias"]) + fitted["bias"].mean(axis=0, keepdims=True)
+            logits = centred @ fitted["weights"].reshape(centred.shape[1], -1)
+        logits = logits / len(fitted["bias"]) + fitted["bias"].mean(axis=0, keepdims=True)
+        return logits.reshape(len(logits), -1, self.classes).max(axis=1)
 
     def decide(
         self,
@@ -113,11 +134,12 @@ class Discriminant(Classifier):
     def _unfitted(self, windows: Float[Array, "batch time channels"]) -> dict[str, Any]:
         encoder = self.fit_encoder(windows)
         _, groups, size = self.encode(encoder, windows).shape
+        columns = self.classes * len(self.forms(np.zeros((1, size)), groups))
         return {
             "encoder": encoder,
             "centre": jnp.zeros((groups, size)),
-            "weights": jnp.zeros((groups, size, self.classes)),
-            "bias": jnp.zeros((groups, self.classes)),
+            "weights": jnp.zeros((groups, size, columns)),
+            "bias": jnp.zeros((groups, columns)),
             "within": jnp.zeros((groups, size, size)),
             "spread": jnp.ones(()),
         }
@@ -154,8 +176,12 @@ class CovarianceLDA(Discriminant):
             the features grow with the channel count and not with its square.
         phase: Whether to keep the imaginary part of the cross-spectrum.
         gain_drift: How far to distrust each channel's power, which changes with its contact.
-        envelope: Whether the signal is an envelope. Its information is in its level, which no
-            covariance holds, so the model then reads `envelope_features`.
+        effort_drift: How far to distrust the power of all together, which changes with effort.
+        turns: Each gesture is also known as it would look with the armband turned by up to this
+            many electrodes either way. That needs raw EMG, from rings of six or more in one group.
+        rings: How many equal rings the channels make. Studies and `fit` take it from the layout.
+        envelope: Whether the signal is an envelope, counted from its floor. Its information is in
+            its level, which no covariance holds, so the model then reads `envelope_features`.
     """
 
     shrinkage: float = 0.1
@@ -164,6 +190,27 @@ class CovarianceLDA(Discriminant):
     phase: bool = False
     gain_drift: float = 0.0
     envelope: bool = False
+    effort_drift: float = 0.0
+    turns: int = 0
+    rings: int = 0
+
+    @nn.nowrap
+    def forms(self, means: Means, groups: int) -> list[tuple[Means, float]]:
+        if self.envelope or groups > 1 or not (self.turns and self.rings):
+            return [(means, 0.0)]
+        bands = means.reshape(len(means), self.matrices, -1)
+        channels = self.channels_in(bands.shape[-1])
+        if channels % self.rings or channels < _LEAST_RING * self.rings:
+            return [(means, 0.0)]
+        rings, forms = np.arange(channels).reshape(self.rings, -1), []
+        for by in range(-self.turns, self.turns + 1):
+            turned = covariance.reordered(bands, np.roll(rings, by, axis=1).ravel())
+            forms.append((turned.reshape(means.shape), -_TURN_COST * abs(by)))
+        return forms
+
+    @property
+    def sphere_share(self) -> float:
+        return self.shrinkage * (_ENVELOPE_SHRINKAGE if self.envelope else 1.0)
 
     @nn.nowrap
     def drift(self, size: int) -> Float[np.ndarray, "size size"]:
@@ -173,7 +220,8 @@ class CovarianceLDA(Discriminant):
         # A channel's gain adds the same amount to its log power in every band.
         powers = covariance.diagonal_entries(self.channels_in(entries))
         gains = np.tile(np.eye(entries)[powers], self.matrices)
-        return self.gain_drift * gains.T @ gains
+        effort = gains.sum(axis=0)
+        return self.gain_drift * gains.T @ gains + self.effort_drift * np.outer(effort, effort)
 
     @nn.nowrap
     def channels_in(self, entries: int) -> int:
@@ -188,7 +236,7 @@ class CovarianceLDA(Discriminant):
     @nn.nowrap
     def fit_encoder(self, windows: WindowBatch) -> np.ndarray | Array:
         if self.envelope:
-            return windows.mean(axis=1).min(axis=0)  # each channel's floor
+            return _feature_whitener(envelope_features(windows).reshape(len(windows), -1))
         return covariance.fit_whitener(self._covariances(windows), _CENTRE_FLOOR)
 
     @nn.nowrap
@@ -196,7 +244,7 @@ class CovarianceLDA(Discriminant):
         self, encoder: np.ndarray | Array, windows: WindowBatch
     ) -> Float[np.ndarray | Array, "batch groups size"]:
         if self.envelope:
-            return envelope_features(windows - encoder[None, None]).reshape(len(windows), 1, -1)
+            return envelope_features(windows).reshape(len(windows), 1, -1) @ encoder
         logarithms = covariance.tangent(self._covariances(windows), encoder, _FLOOR)
         return covariance.upper_triangle(logarithms).reshape(*logarithms.shape[:2], -1)
 
@@ -214,3 +262,14 @@ class CovarianceLDA(Discriminant):
         shrinkage = min(runs.shape[1] / samples / 4, 0.5)
         bands = covariance.band_covariances(groups, self.rate, [*map(float, edges)], shrinkage)
         return bands if self.phase else bands.real
+
+
+def _feature_whitener(
+    features: Float[np.ndarray | Array, "examples size"],
+) -> Float[np.ndarray | Array, "size size"]:
+    """An envelope's features rise and fall together, which would slow the capsules' training."""
+    centred, size = features - features.mean(axis=0, keepdims=True), features.shape[1]
+    gains = 1 / (centred.std(axis=0, keepdims=True) + 1e-3)
+    correlation = (centred * gains).T @ (centred * gains) / len(features)
+    ridge = np.float32(_FEATURE_RIDGE * np.eye(size))
+    return gains.T * covariance.of_eigenvalues(lambda values: values**-0.5, correlation + ridge)

@@ -1,6 +1,7 @@
 """The (Dilated) Efficient CapsNet of Tyacke et al., IEEE RA-L 7(4), 2022."""
 
 import abc
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from capsjax.models.capsules import CapsuleNetwork
 from capsjax.models.layers import (
     Convolution,
     ConvolutionBlock,
+    LevelBlock,
     PowerBlock,
     SquashChoice,
     chosen_squash,
@@ -61,6 +63,8 @@ class EfficientCapsNet(ConvolutionalCapsNet):
             recordings, and gives 0, which does not wrap, for any other layout.
         envelope_ms: Above 0, the first block is a `PowerBlock` over stretches this long, which
             reads the signal unrectified.
+        envelope: With `envelope_ms`, whether the signal is an envelope already, counted from its
+            floor. The first block is then a `LevelBlock`. A study takes it from the recordings.
         residual: Whether a block that keeps its input's shape is added to that input.
         time_mean: Whether the primary capsules read the mean over time, one set for each electrode.
         effort_jitter: In training, each window's gain has this deviation in its logarithm.
@@ -73,6 +77,7 @@ class EfficientCapsNet(ConvolutionalCapsNet):
     residual: bool = False
     time_mean: bool = False
     effort_jitter: float = 0.0
+    envelope: bool = False
 
     def convolved(self, windows: Float[Array, "batch time channels"], train: bool) -> Array:
         self._check(*windows.shape[1:])
@@ -86,7 +91,8 @@ class EfficientCapsNet(ConvolutionalCapsNet):
             if self.envelope_ms and not depth:
                 taps = max(to_samples(_FILTER_MS, self.rate), 1)
                 samples = to_samples(self.envelope_ms, self.rate)
-                x = PowerBlock(features, taps, samples, ring, name=name)(x, train=train)
+                first = LevelBlock if self.envelope else functools.partial(PowerBlock, taps=taps)
+                x = first(features, samples=samples, ring=ring, name=name)(x, train=train)
                 continue
             padding = "SAME" if dilation > 1 or self.envelope_ms else "VALID"
             if padding == "VALID" and x.shape[2] < 5 and not ring:

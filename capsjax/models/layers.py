@@ -14,6 +14,7 @@ from capsjax.errors import InputError, look_up, unknown
 from capsjax.ops.convolution import ring_convolve
 from capsjax.ops.cpu.folded_norm import plain_or_folded_norm
 from capsjax.ops.squashes import LengthFunction, Squash
+from capsjax.signal.envelopes import envelope_features
 
 SquashChoice = str | LengthFunction  # a name in `ops.SQUASHES`, or a function of the length
 
@@ -94,11 +95,36 @@ class PowerBlock(nn.Module):
         x = Convolution(self.features, (self.taps, 7), padding="SAME", ring=self.ring, name="conv")(
             x
         )
-        batch, time, *rest = x.shape
-        size = max(min(self.samples, time), 1)
-        power = jnp.square(x[:, time % size :]).reshape(batch, -1, size, *rest).mean(axis=2)
+        power = jnp.square(_stretches(x, self.samples)).mean(axis=2)
         norm = nn.BatchNorm(momentum=_MOMENTUM, name="norm")
         return norm(jnp.log(power + 1e-3), use_running_average=not train)
+
+
+class LevelBlock(nn.Module):
+    """An envelope's features over stretches of `samples`, mixed over seven electrodes."""
+
+    features: int
+    samples: int
+    ring: bool
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "batch time electrodes features_in"], *, train: bool
+    ) -> Float[Array, "batch stretches electrodes features"]:
+        stretches = _stretches(x, max(self.samples, 2))
+        batch, count, size, electrodes, _ = stretches.shape
+        levels = envelope_features(stretches.reshape(batch * count, size, -1))
+        x = jnp.reshape(levels.mT, (batch, count, electrodes, -1))
+        x = nn.BatchNorm(momentum=_MOMENTUM, name="level_norm")(x, use_running_average=not train)
+        x = Convolution(self.features, (1, 7), padding="SAME", ring=self.ring, name="conv")(x)
+        return nn.BatchNorm(momentum=_MOMENTUM, name="norm")(x, use_running_average=not train)
+
+
+def _stretches(x: Float[Array, "batch time *rest"], samples: int) -> Array:
+    """Splits time in two axes, dropping the earliest samples that do not fill a stretch."""
+    batch, time, *rest = x.shape
+    size = max(min(samples, time), 1)
+    return x[:, time % size :].reshape(batch, -1, size, *rest)
 
 
 class ClassCapsules(nn.Module):

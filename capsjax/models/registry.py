@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from capsjax.errors import look_up
+from capsjax.models.armband import ArmbandCaps
 from capsjax.models.base import Classifier
 from capsjax.models.capsules import CapsNet
 from capsjax.models.covcaps import CovCaps
@@ -38,6 +39,7 @@ MODELS: dict[str, Callable[..., Classifier]] = {
     "caps": PlainCaps,
     "tdacaps": TDACaps,
     "map_cnn": MapCNN,
+    "armband_caps": ArmbandCaps,
     "covcaps": CovCaps,
     "lda_cov": CovarianceLDA,
     "lda_td": TimeDomainLDA,

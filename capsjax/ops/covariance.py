@@ -98,6 +98,21 @@ def upper_triangle(matrices: Matrices) -> Float[np.ndarray | Array, "*batch entr
     return xp.concatenate([entries.real, entries.imag[..., rows != columns]], axis=-1)
 
 
+def reordered(
+    vectors: Float[np.ndarray, "*batch entries"], order: Int[np.ndarray, "c"]
+) -> Float[np.ndarray, "*batch entries"]:
+    """What `upper_triangle` would have given, had the matrices' channels come in this `order`."""
+    rows, columns = np.triu_indices(len(order))
+    apart = rows != columns
+    real, imaginary = np.zeros((2, *vectors.shape[:-1], len(order), len(order)), vectors.dtype)
+    real[..., rows, columns] = real[..., columns, rows] = vectors[..., : len(rows)]
+    if vectors.shape[-1] == len(rows):
+        return real[..., order[rows], order[columns]]
+    imaginary[..., rows[apart], columns[apart]] = vectors[..., len(rows) :]
+    parts = (part[..., order[rows], order[columns]] for part in (real, imaginary - imaginary.mT))
+    return np.concatenate([next(parts), next(parts)[..., apart]], axis=-1)
+
+
 def diagonal_entries(channels: int) -> Int[np.ndarray, "diagonal"]:
     """Returns the indices at which `upper_triangle` puts each channel's log power."""
     return np.flatnonzero(np.equal(*np.triu_indices(channels)))

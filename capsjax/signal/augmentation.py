@@ -39,6 +39,24 @@ def turn(key: PRNGKeyArray, windows: Batch, rings: Rings | None = None, most: in
     return jnp.take_along_axis(windows, drawn[:, None], axis=2)
 
 
+def nudge(
+    key: PRNGKeyArray, windows: Batch, rings: Rings | None = None, share: float = 0.3
+) -> Batch:
+    """Turns a `share` of the windows by part of an electrode, and by an eighth of a ring at most.
+
+    Each channel is blended with its neighbour, at the same power. Channels in no ring stay.
+    """
+    batch, _, channels = windows.shape
+    neighbours, reach = np.tile(np.arange(channels), (2, 1)), np.zeros(channels, np.float32)
+    for ring in (range(channels),) if rings is None else rings:
+        neighbours[:, list(ring)] = np.roll(ring, 1), np.roll(ring, -1)
+        reach[list(ring)] = min(len(ring) / 8, 1) * (len(ring) > 2)
+    side, chance, extent = jax.random.uniform(key, (3, batch, 1, 1))
+    beside = jnp.where(side < 0.5, windows[..., neighbours[0]], windows[..., neighbours[1]])
+    part = (chance < share) * extent * reach[None, None]
+    return ((1 - part) * windows + part * beside) / jnp.hypot(1 - part, part)
+
+
 def drop_channels(key: PRNGKeyArray, windows: Batch, share: float = 0.1) -> Batch:
     """Zeroes each channel of each window with a probability of `share`."""
     batch, _, channels = windows.shape
@@ -54,6 +72,7 @@ def noise(key: PRNGKeyArray, windows: Batch, deviation: float = 0.1) -> Batch:
 AUGMENTATIONS: dict[str, Callable[..., Array]] = {
     "gain": gain,
     "turn": turn,
+    "nudge": nudge,
     "drop_channels": drop_channels,
     "noise": noise,
 }

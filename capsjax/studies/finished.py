@@ -51,7 +51,7 @@ class FinishedRun:
         self._columns = dict(zip(axes, sweep.columns_in(axes, list(self.results)), strict=True))
         # With `select`, a model was tested only at the settings that its rows name.
         self._keys = [*self._columns.values(), "model", "subject"]
-        self._keys += ["protocol"] * ("protocol" in self.results)
+        self._keys += [name for name in ("protocol", "dataset") if name in self.results]
         self._tested = {
             name: set(map(self._key, t.to_dict("records"))) for name, t in tables.items()
         }
@@ -149,6 +149,7 @@ def load_run(
     path = Path(folder).expanduser().resolve()
     record, tables = read_finished(path, DIVIDED_TABLES)
     stored = {"select": "", "score_by": ""} | record["config"]  # which older runs lack
+    stored["preprocess"] = {"envelope": "no"} | stored["preprocess"]
     config = ConfigDict(traverse_util.path_aware_map(lambda _, value: as_tuples(value), stored))
     if data_path is not None:
         config.data.path = str(Path(data_path).expanduser().absolute())

@@ -6,12 +6,22 @@ from ml_collections import ConfigDict
 
 from capsjax.analysis.runs import ReportSpec
 from capsjax.analysis.summaries import generic_report
-from capsjax.studies import compare, dilated_lstm, emgcaps, fficaps, hd_dropout, top5, transfer
+from capsjax.studies import (
+    benchmark,
+    compare,
+    dilated_lstm,
+    emgcaps,
+    fficaps,
+    hd_dropout,
+    top5,
+    transfer,
+)
 from capsjax.studies.core.jobs import Experiment
 
 BUILT_IN = {
     "top5": top5,
     "aligned": transfer,
+    "benchmark": benchmark,
     "compare": compare,
     "dilated_lstm": dilated_lstm,
     "dropout": hd_dropout,

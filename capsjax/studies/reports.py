@@ -100,5 +100,6 @@ def _read(path: Path, name: str) -> Run:
     # A paper's figures are plain accuracies, and so must be ours where they stand side by side.
     may_balance = "confusions" in tables and (differences or not spec.paper)
     metric = Metric.of(tables["confusions"]) if may_balance else Metric()
+    metric = Metric(balanced=True) if spec.across_datasets else metric
     fields, versions = flat_fields(config), record.get("versions", {})
     return Run(name, fields, versions, tables, spec, swept, differences, metric)

@@ -174,6 +174,8 @@ def summarise(config: ConfigDict, results: pd.DataFrame) -> str:
         A table of mean accuracies in percent, or one for each setting of a sweep.
     """
     data = config.data.name
+    if config.study == "benchmark":
+        data = f"{results.dataset.nunique()} dataset(s)"
     if "simulated" in results:
         data = "simulated data, which is no evidence of accuracy"
     what = f"study={config.study}"

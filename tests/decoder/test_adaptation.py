@@ -7,6 +7,7 @@ import pytest
 
 from capsjax import InputError
 from capsjax import decoder as api
+from capsjax.data import Layout
 from capsjax.decoder.adaptation import alignment, matching, polarity
 from capsjax.decoder.adaptation.alignment import Known, Turn, covariances, turn_matrix
 from capsjax.decoder.thresholds import Thresholds
@@ -254,3 +255,13 @@ def test_calibrate_corrects_a_reversed_lead_for_every_gesture(gripper, caplog, n
     assert "channel 2 are reversed" in caplog.text
     for name, signal in zip(GRIPS, grips(FIRST_DAY, 9), strict=True):
         assert np.mean([d.gesture == name for d in tuned.predict(signal * signs(1))]) > 0.85
+
+
+def test_without_adapting_covcaps_bears_a_turn_of_one_electrode_better_in_a_ring():
+    signals = [signal for seed in range(3) for signal in grips(FIRST_DAY, seed)]
+    tests = [(np.roll(s, 1, axis=1), n) for s, n in zip(grips(FIRST_DAY, 9), GRIPS, strict=True)]
+    ring, loose = (
+        np.mean([d.gesture == name for signal, name in tests for d in decoder.predict(signal)])
+        for decoder in (api.fit(signals, GRIPS * 3, RATE, layout=x) for x in (None, Layout(8)))
+    )
+    assert ring > loose + 0.05

@@ -250,10 +250,8 @@ def test_the_manuals_onnx_controller_decides_as_predict_does(
     assert [output.name for output in session.get_outputs()] == ["probabilities", "effort"]
     assert json.loads(session.get_modelmeta().custom_metadata_map["rest"]) == 3
 
-    first, second = re.findall(r"```python\n(.*?)```", (ROOT / "docs/onnx.md").read_text(), re.S)
-    exec(first, names := {})
-    capsys.readouterr()
-    exec(second, names)
+    _, controller = re.findall(r"```python\n(.*?)```", (ROOT / "docs/onnx.md").read_text(), re.S)
+    exec(controller, {})
     _, gestures, efforts = zip(*map(str.split, capsys.readouterr().out.splitlines()), strict=True)
     assert list(gestures) == [row["gesture"] or "None" for row in expected]
     assert [*map(float, efforts)] == pytest.approx([float(r["effort"]) for r in expected], abs=2e-3)

@@ -1,11 +1,18 @@
 """A decoder for sensors that give envelopes, in which each grip is a steady pattern of levels."""
 
+import json
+import zipfile
+from pathlib import Path
+
 import numpy as np
 import onnxruntime
 import pytest
 from scipy.ndimage import gaussian_filter1d
 
 from capsjax import decoder
+from capsjax.cli import main
+from capsjax.config import load_config
+from capsjax.studies import load_subjects, load_windows, model_spec
 
 GRIPS = {"rest": (0.1, 0.1, 0.1), "power": (1.0, 0.8, 0.2), "pinch": (0.3, 0.9, 0.7)}
 
@@ -42,3 +49,47 @@ def test_adapt_says_that_it_cannot_and_calibrate_keeps_the_other_grips_levels(fi
     assert same is fitted and "envelopes" in report.message
     tuned = fitted.calibrate([held("power", 12, gain=1.3)], ["power"])
     assert [tuned.predict(held(grip, 13))[0].gesture for grip in GRIPS] == [*GRIPS]
+
+
+def test_steady_effort_and_a_channel_that_turns_nan(fitted):
+    for grip in ("power", "pinch"):
+        spoilt = np.where([False, True, False], np.nan, held(grip, 14))
+        for signal in (held(grip, 14), spoilt):
+            decisions = fitted.predict(signal, steady=True)[5:]
+            assert {d.gesture for d in decisions} == {grip}
+            assert np.mean([d.effort for d in decisions]) == pytest.approx(1, abs=0.1)
+    assert {d.gesture for d in fitted.predict(1000 * held("rest", 14))} == {None}
+
+
+def test_every_way_in_recognises_them_and_can_be_overruled(tmp_path, capsys):
+    for number, grip in enumerate([*GRIPS] * 2):
+        np.savetxt(tmp_path / f"{grip}_{number // 3}.csv", held(grip, number), delimiter=",")
+    files = [str(tmp_path), "--rate=200", "--pattern={gesture}_{repetition}.csv"]
+    for told, expected in (("auto", True), ("no", False)):
+        assert main(["inspect", *files, f"--envelope={told}"]) == 0
+        assert ("are envelopes" in capsys.readouterr().out) == expected
+        fields = {"data.path": files[0], "data.rate": "200", "data.pattern": files[2][10:]}
+        fields |= {"split.train_repetitions": "0", "split.test_repetitions": "1"}
+        config = load_config("compare:data=folder", fields | {"preprocess.envelope": told})
+        windowing = load_subjects(config)[1]
+        assert model_spec(config, "covcaps", windowing).model.envelope == expected
+        # Rectifying folds a z-score about its mean, but must leave an envelope's order alone.
+        train = load_windows(config).train[1]
+        pinch, power, rest = (part[:, 0].mean() for part in np.split(train.signal, 3))
+        assert (rest < pinch < power) == expected
+
+    windows = np.concatenate([held(grip, 0).reshape(-1, 40, 3).mT for grip in GRIPS])
+    for told, expected in ((None, True), (False, False)):
+        classifier = decoder.WindowClassifier(200, "lda_cov", envelope=told)
+        assert classifier.fit(windows, np.repeat([*GRIPS], 10)).state_.model.envelope == expected
+
+
+def test_one_of_format_3_decides_as_it_did(tmp_path):
+    """The archive was written by that format's code, from these simulated grips."""
+    with zipfile.ZipFile(Path(__file__).with_name("envelopes_format_3.zip")) as archive:
+        archive.extractall(tmp_path)
+    before = json.loads((tmp_path / "expected.json").read_text())
+    decoder.load(tmp_path).save(tmp_path / "again")
+    for stored in map(decoder.load, (tmp_path, tmp_path / "again")):
+        now = [[d.gesture, d.confidence] for d in stored.predict(before["signal"])]
+        assert now == [[g, pytest.approx(c, abs=1e-4)] for g, c in before["decisions"]]

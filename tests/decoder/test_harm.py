@@ -8,7 +8,7 @@ import pytest
 from capsjax import InputError
 from capsjax import decoder as api
 from capsjax.data import Selection, open_recordings
-from capsjax.decoder.guards.level import correlations
+from capsjax.decoder.guards.wrong_signal import correlations
 from tests.helpers.armband import MUSCLES, RATE, accuracy, record
 
 EVERY = np.concatenate([record(gesture, 8) for gesture in MUSCLES])

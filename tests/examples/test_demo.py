@@ -6,14 +6,13 @@ from capsjax.cli import main
 
 
 def test_the_demo_shows_differences_and_ends_with_what_to_do(tmp_path, capsys):
-    assert main(["train", "--config=demo_transfer", f"--workdir={tmp_path}"]) == 0
+    assert main(["train", "--config=demo_capsnet", f"--workdir={tmp_path}"]) == 0
     table, log = capsys.readouterr()
     assert "simulated" in table
 
     results = pd.read_csv(tmp_path / "results.csv")
     means = results.query("repetitions == 1").groupby(["model", "transfer"]).accuracy.mean()
-    assert means["covcaps", "aligned"] - 0.03 > means["covcaps", "none"]
-    assert means["covcaps", "none"] - 0.1 > means["lda_td", "none"]
+    assert means["dilated_eff_caps", "aligned"] - 0.03 > means["dilated_eff_caps", "none"] > 0.5
 
     opening, command = log.splitlines()[-1].split(": ")
     assert f"{tmp_path / 'report.html'}." in opening and (tmp_path / "report.html").exists()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.ndimage
 
 RATE = 200
 MUSCLES = {"rest": {}, "fist": {0: 6, 1: 3}, "open": {2: 7, 5: 2}, "point": {3: 4, 6: 6}}
@@ -26,3 +27,8 @@ def accuracy(decoder, change=lambda signal: signal, **how):
 def to_rounding(decisions):
     """Equals decisions that are the same but for rounding in their confidences."""
     return [d._replace(confidence=pytest.approx(d.confidence, abs=1e-4)) for d in decisions]
+
+
+def envelope(gesture, seed, **how):
+    """The same, as a sensor gives it that rectifies and smooths."""
+    return scipy.ndimage.gaussian_filter1d(abs(record(gesture, seed, **how)), 12, axis=0)

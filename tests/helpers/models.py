@@ -4,6 +4,7 @@ GRIDS = (((0, 1, 2), (5, 4, 3)),)
 SMALL = {
     "dilated_eff_caps": {"filters": (4, 4), "dropout": 0.0, "routing_rounds": 2},
     "eff_caps": {"filters": (4, 4), "dropout": 0.0, "routing_rounds": 1},
+    "armband_caps": {"filters": (8, 8), "dropout": 0.0, "routing_rounds": 1, "nudged_share": 0.0},
     "capsnet": {"filters": 4, "decoder": (4,), "routing_rounds": 1},
     "dilated_lstm": {"layers": 2, "units": 8, "order": 1, "filters": (8,), "dense": (16,)},
     "hybrid": {"layers": 1, "units": 8, "filters": (8, 8), "kernel": 3, "pool_ms": 2.0},

@@ -7,7 +7,13 @@ from sklearn.covariance import shrunk_covariance
 
 from capsjax import ops
 from capsjax.models import build_model
-from capsjax.ops.covariance import band_covariances, fit_whitener, tangent, upper_triangle
+from capsjax.ops.covariance import (
+    band_covariances,
+    fit_whitener,
+    reordered,
+    tangent,
+    upper_triangle,
+)
 from capsjax.ops.discriminant import class_statistics, discriminant, low_rank, shrunk, woodbury
 from capsjax.signal.time_features import hudgins
 from capsjax.training import Cohort, Member, Recipe, Windows
@@ -146,3 +152,14 @@ def test_size_grows_linearly_with_the_channels():
         return sum(leaf.size for leaf in jax.tree.leaves(shapes))
 
     assert size(128) <= 8 * size(16) < 1e7
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_reordering_features_is_reordering_the_matrices_channels(dtype):
+    random = np.random.default_rng(0)
+    roots = random.normal(size=(3, 6, 6, 2)) @ [1, 1j if dtype is complex else 0]
+    matrices, order = roots @ roots.conj().mT, random.permutation(6)
+    np.testing.assert_allclose(
+        reordered(upper_triangle(matrices), order),
+        upper_triangle(matrices[:, order][:, :, order]),
+    )

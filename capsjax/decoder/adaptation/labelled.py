@@ -39,7 +39,9 @@ def calibrate(state: DecoderState, segments: Sequence[Segment], seed: int) -> De
     _refuse_faults(signals, state, state.ignored)
 
     t = state.thresholds
-    z_score = state.z_score if state.reads_levels else unlabelled.recentred(state.z_score, signals)
+    z_score = (
+        state.z_score if state.levels.envelope else unlabelled.recentred(state.z_score, signals)
+    )
     new = build_memory(segments, z_score, state.windowing, t.remembered_windows)
     if state.limits is not None:
         new = new._replace(
@@ -66,7 +68,7 @@ def calibrate(state: DecoderState, segments: Sequence[Segment], seed: int) -> De
 
 
 def _mix_by_labels(state: DecoderState, new: Memory) -> tuple[Mix, Signs]:
-    if state.reads_levels:
+    if state.levels.envelope:
         return state.to_training, np.ones(state.layout.channels)
     found, signs = unlabelled.align_to_memory(state, new.windows, state.ignored, new.labels)
     if unlabelled.has_enough_gestures(state, found) and not state.ignored.any():
@@ -82,7 +84,7 @@ def _personalised(state: DecoderState, segments: Sequence[Segment], seed: int) -
     given = {segment.gesture for segment in segments}
     if len(given) < 2:
         raise InputError("A pretrained decoder needs recordings of two or more gestures.")
-    t, windowing, rings = state.thresholds, state.windowing, state.layout.rings
+    t, windowing = state.thresholds, state.windowing
     titles = zip(state.gestures, windowing.titles([]), strict=True)
     if lacking := [name for gesture, name in titles if gesture not in given]:
         log.warning(
@@ -94,17 +96,21 @@ def _personalised(state: DecoderState, segments: Sequence[Segment], seed: int) -
     check_activity(
         dataclasses.replace(person, network=state.network, rest=state.rest), person.memory
     )
-    template, measured = template_in(state.memory), measure(segments, windowing, t)
+    if not windowing.envelope:
+        person = person.with_network(to_template=_to_template(state, segments))
+    windows = fitting.training_windows(person, segments).as_windows()
+    return fitting.with_weights(person, fitting.tuned(person, windows, seed, 1.0))
+
+
+def _to_template(state: DecoderState, segments: Sequence[Segment]) -> Mix:
+    t, rings = state.thresholds, state.layout.rings
+    template, measured = template_in(state.memory), measure(segments, state.windowing, t)
     means, labels = measured.template
     signs = polarity.signs_against_template(Known(*template), means, labels, rings, t)
     _log_reversed(signs)
     flips = np.outer(signs, signs)
     measured = Person(Template(means * flips, labels), measured.covariance * flips)
-    person = person.with_network(to_template=mix_to(template, measured, rings, t) * signs)
-    variables = fitting.tuned(
-        person, fitting.training_windows(person, segments).as_windows(), seed, 1.0
-    )
-    return fitting.with_weights(person, variables)
+    return mix_to(template, measured, rings, t) * signs
 
 
 def _signs_since_last_worn(state: DecoderState, new: Memory) -> Signs:

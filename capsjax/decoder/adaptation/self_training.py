@@ -55,7 +55,8 @@ class GestureSpace:
         centres = self._points(class_means(features, labels))
         moves = np.square(centres - means[np.isin(self._classes, held)]).sum(axis=1)
         apart = np.median(squared_distances(means, means)[np.triu_indices(len(means), 1)])
-        return held[moves > max(t.stray_share * apart, t.stray_ratio * np.percentile(moves, 25))]
+        far = moves > max(t.stray_share * apart, t.stray_ratio * np.percentile(moves, 25))
+        return held[far & (far.mean() > t.usual_far_share)]
 
     def misfits(self, features: Features) -> Float[np.ndarray, "gestures"]:
         """Returns each gesture's squared distance to the nearest hold among successive windows."""

@@ -60,7 +60,7 @@ def adapt(
 
     It starts from what labels taught, and from no earlier adaptation, so errors cannot add up.
     """
-    if state.reads_levels:
+    if state.levels.envelope:
         log.warning(message := "adapt cannot align envelopes, so nothing changed; use calibrate.")
         return state, Adaptation(False, (), message)
     signals = [signal for signal in signals if len(signal) >= state.window]

@@ -3,11 +3,12 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from capsjax.decoder.confidence import fit_familiar, fit_temperature, wary_softmax
 from capsjax.decoder.effort import with_varied_effort
-from capsjax.decoder.guards import linear_model
+from capsjax.decoder.guards import level_model, linear_model
+from capsjax.decoder.guards.level_model import LevelModel
 from capsjax.decoder.guards.linear_model import LinearModel
 from capsjax.decoder.guards.noisy_channels import fit_patterns
 from capsjax.decoder.state import DecoderState, Guards, Memory
@@ -25,23 +26,34 @@ def guarded(state: DecoderState, recent: Memory | None = None) -> DecoderState:
     if recent is not None:
         memory = memory.joined(recent)
         held = np.pad(held, (0, len(recent.labels)))
-    windows, labels, classes = memory.windows * ~state.ignored, memory.labels, len(state.gestures)
+    windows, labels = memory.windows * ~state.ignored, memory.labels
     if state.network.any_effort:
         windows = with_varied_effort(windows, labels, 0, t)
-    centre, features = linear_model.encode(windows, state.rate, t)
-    trial = linear_model.fit(centre, features[:, ~held], labels[~held], classes, t)
-    held_out = np.asarray(LinearModel(trial, state.rate, t).of_features(features[:, held]))
-    temperature = fit_temperature(-held_out, labels[held])
-    gaussians = linear_model.fit(centre, features, labels, classes, t)
-    fallback = LinearModel(gaussians, state.rate, t, temperature)
-    if state.levels.envelope:  # whose level, which matters most, is in no covariance
-        return dataclasses.replace(state, guards=Guards(fallback))
+    fallback, held_out = _fitted(state, windows, labels, held)
+    temperature = fallback.temperature
     familiar = fit_familiar(held_out, labels[held], temperature, t)
     wary = np.asarray(wary_softmax(-held_out, temperature, held_out, familiar, t))
     right_moves = (wary.argmax(axis=1) == labels[held]) & (labels[held] != state.rest)
     doubt = fit_doubt(wary[right_moves], t)
-    guards = Guards(fallback, familiar, fit_patterns(memory.windows, t), doubt)
-    return dataclasses.replace(state, guards=guards)
+    patterns = None if state.levels.envelope else fit_patterns(memory.windows, t)
+    return dataclasses.replace(state, guards=Guards(fallback, familiar, patterns, doubt))
+
+
+def _fitted(
+    state: DecoderState, windows: np.ndarray, labels: np.ndarray, held: np.ndarray
+) -> tuple[LinearModel | LevelModel, Float[np.ndarray, "held classes"]]:
+    """The model of all the windows, and the distances of the `held` ones under that of the rest."""
+    t, classes = state.thresholds, len(state.gestures)
+    if state.levels.envelope:
+        trial = LevelModel(level_model.fit(windows[~held], labels[~held], classes, t))
+        held_out = trial(windows[held], state.ignored)[0]
+        temperature = fit_temperature(-held_out, labels[held])
+        return LevelModel(level_model.fit(windows, labels, classes, t), temperature), held_out
+    centre, features = linear_model.encode(windows, state.rate, t)
+    without = linear_model.fit(centre, features[:, ~held], labels[~held], classes, t)
+    held_out = np.asarray(LinearModel(without, state.rate, t).of_features(features[:, held]))
+    gaussians = linear_model.fit(centre, features, labels, classes, t)
+    return LinearModel(gaussians, state.rate, t, fit_temperature(-held_out, labels[held])), held_out
 
 
 def with_wide_limits(state: DecoderState) -> DecoderState:

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from capsjax.data.segment import Label
 from capsjax.errors import InputError, unknown
 from capsjax.studies.core import sweep
 from capsjax.studies.core.dry_run import planned_jobs
@@ -51,15 +50,15 @@ class Choice:
     """Each contender's best setting over all subjects, and for those that have their own."""
 
     for_all: Mapping[Contender, Setting]
-    for_subject: Mapping[tuple[Contender, Label], Setting]
+    for_subject: Mapping[tuple[Contender, Hashable], Setting]
 
     @classmethod
     def of(cls, validation: Sequence[ResultRow], by_subject: bool) -> "Choice":
-        scores: dict[Contender, dict[Label, dict[Setting, list[float]]]] = {}
+        scores: dict[Contender, dict[Hashable, dict[Setting, list[float]]]] = {}
         for row in validation:
             if row.table in _SCORED_TABLES:
                 people = scores.setdefault(_contender(row.table, row.keys), {})
-                found = people.setdefault(row.keys["subject"], {})
+                found = people.setdefault(_person(row.keys), {})
                 score = np.nan_to_num(row.measures["balanced_accuracy"])  # 0 if it diverged
                 found.setdefault(_setting(row.swept), []).append(score)
         own = {(c, s): _best([found]) for c in scores for s, found in scores[c].items()}
@@ -72,7 +71,7 @@ class Choice:
             return True
         contender = _contender(table, keys)
         usual = self.for_all.get(contender, next(iter(self.for_all.values())))
-        return self.for_subject.get((contender, keys["subject"]), usual) == _setting(swept)
+        return self.for_subject.get((contender, _person(keys)), usual) == _setting(swept)
 
     def trials(self, cell: sweep.SweepPoint) -> list[sweep.Trial]:
         """Those of a cell's trials that something has chosen."""
@@ -103,6 +102,10 @@ class Choice:
 def _contender(table: str, keys: Mapping[str, Any]) -> Contender:
     # One protocol's validation set may be another's test set, as in EMGCaps.
     return table, keys["model"], keys.get("protocol")
+
+
+def _person(keys: Mapping[str, Any]) -> Hashable:
+    return keys.get("dataset"), keys["subject"]
 
 
 def _setting(swept: Mapping[str, Hashable]) -> Setting:

@@ -1,7 +1,8 @@
 """From a config to its subjects, and to their windows for training outside any study."""
 
 import dataclasses
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Sequence
 
 from ml_collections import ConfigDict
 
@@ -10,8 +11,13 @@ from capsjax.data.cache.location import cache_folder
 from capsjax.data.segment import Label, equal_rings, sort_labels
 from capsjax.data.subjects import Preprocessing, Subject, read_subjects
 from capsjax.signal import to_samples
+from capsjax.signal.envelopes import holds_envelopes
 from capsjax.training import Windows
 from capsjax.windowing import Windowing
+
+_VOTERS = 3
+
+log = logging.getLogger(__name__)
 
 
 def open_data(config: ConfigDict) -> Recordings:
@@ -32,10 +38,25 @@ def load_subjects(
     Returns:
         The subjects, and how their segments become windows, which `model_spec` takes.
     """
+    preprocess = preprocessing_of(config)
+    return subjects_in(config, open_data(config), Split(**config.split), preprocess, prepare)
+
+
+def preprocessing_of(config: ConfigDict) -> Preprocessing:
     known = (field.name for field in dataclasses.fields(Preprocessing))
-    preprocess = Preprocessing(**{f: config.preprocess[f] for f in known if f in config.preprocess})
-    recordings, cache = open_data(config), cache_folder(config.data.get("cache", ""))
-    subjects = read_subjects(recordings, Split(**config.split), preprocess, prepare, cache)
+    return Preprocessing(**{f: config.preprocess[f] for f in known if f in config.preprocess})
+
+
+def subjects_in(
+    config: ConfigDict,
+    recordings: Recordings,
+    split: Split,
+    preprocess: Preprocessing,
+    prepare: Callable[[Segment], Segment] = lambda segment: segment,
+) -> tuple[list[Subject], Windowing]:
+    """As `load_subjects`, for recordings other than those of the config's `data`."""
+    cache = cache_folder(config.data.get("cache", ""))
+    subjects = read_subjects(recordings, split, preprocess, prepare, cache)
     if config.get("validating"):  # see choice.py
         subjects = [subject.for_validation() for subject in subjects]
     first, trained = subjects[0].train[0], (s.gesture for each in subjects for s in each.train)
@@ -49,7 +70,22 @@ def load_subjects(
         grids=first.layout.grids,
         rings=equal_rings(first.layout),
         band_hz=preprocess.band,
+        envelope=_are_envelopes(subjects, preprocess.envelope),
     )
+
+
+def _are_envelopes(subjects: Sequence[Subject], told: str) -> bool:
+    """Goes by most of the first subjects' training sets, unless it is `told`."""
+    if told != "auto":
+        return told == "yes"
+    rate = subjects[0].train[0].rate
+    votes = [holds_envelopes([s.signal for s in one.train], rate) for one in subjects[:_VOTERS]]
+    if found := 2 * sum(votes) > len(votes):
+        log.info(
+            "The recordings are envelopes, and are read as such; --config.preprocess.envelope=no"
+            " says otherwise."
+        )
+    return found
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,15 +7,13 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from capsjax.models.base import Classifier, SignalNetwork
-from capsjax.models.efficient_capsnet import EfficientCapsNet
+from capsjax.models.base import Classifier, SignalNetwork, may_be_rectified
 from capsjax.models.estimators import Estimator
-from capsjax.models.high_density import GridNetwork
 from capsjax.models.registry import build_any
 from capsjax.studies.core.watching import only_checking
 from capsjax.training import Recipe
 from capsjax.training.step import COMMON_SETTINGS
-from capsjax.windowing import Windowing
+from capsjax.windowing import Windowing, for_recordings
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,10 +56,8 @@ def model_spec(config: ConfigDict, name: str, windowing: Windowing, **changes: A
     """
     settings = settings_of(config, name, **changes)
     model = build_any(classes=len(windowing.classes), rate=windowing.rate, **settings)
-    if isinstance(model, GridNetwork):
-        settings["grids"], model = windowing.grids, model.clone(grids=windowing.grids)
-    if isinstance(model, EfficientCapsNet) and model.wrap:
-        settings["rings"], model = windowing.rings, model.clone(rings=windowing.rings)
+    if taken := for_recordings(model, windowing):
+        settings, model = settings | taken, dataclasses.replace(model, **taken)
     on_signal = isinstance(model, SignalNetwork)
     section = "train_on_signal" if on_signal else "train_on_features"
     section = section if section in config else "train"
@@ -73,7 +69,7 @@ def model_spec(config: ConfigDict, name: str, windowing: Windowing, **changes: A
         name,
         settings,
         model,
-        dataclasses.replace(windowing, rectify=windowing.rectify and on_signal),
+        dataclasses.replace(windowing, rectify=windowing.rectify and may_be_rectified(model)),
         recipe,
         section,
         train.steps,

@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 
 from capsjax.config import FREE_TO_CHANGE, edited_fields
 from capsjax.errors import InputError, listing
-from capsjax.models.base import SignalNetwork
+from capsjax.models.base import SignalNetwork, may_be_rectified
 from capsjax.models.discriminants import Discriminant
 from capsjax.studies.core import sweep
 from capsjax.studies.core.dry_run import planned_jobs
@@ -112,7 +112,7 @@ def _acts_on(job: Job, field: str) -> bool:
     """Whether a field that was read makes any difference to this job."""
     model, (section, _, name) = job.model, field.rpartition(".")
     if field == "preprocess.rectify":
-        return isinstance(model.model, SignalNetwork)
+        return may_be_rectified(model.model)
     if field.startswith("split.validation_"):
         return model.stops_early
     if field == "precision" or section == "learning_rate_ratios":

@@ -18,7 +18,7 @@ from ml_collections import ConfigDict
 
 import capsjax
 from capsjax.analysis.csv_text import as_text
-from capsjax.config import changed_fields, flat_fields
+from capsjax.config import CORRECTED, changed_fields, flat_fields
 from capsjax.data.cache import locks
 from capsjax.errors import InputError, listing, refuse_url
 from capsjax.studies.core.sweep import sweep_axes
@@ -64,8 +64,10 @@ class Workdir:
             | versions,
             "devices": [device.device_kind for device in jax.devices()],
         }
-        # The config may have gained fields, and its sweep values.
-        fields = flat_fields(self.config) | flat_fields(record["config"])
+        # The config may have gained fields, and its sweep values. A correction stays unrecorded,
+        # so that the run goes without it on every later start too.
+        gained = {f: v for f, v in flat_fields(self.config).items() if f not in CORRECTED}
+        fields = gained | flat_fields(record["config"])
         config = traverse_util.unflatten_dict(fields, sep=".") | {"sweep": self.config["sweep"]}
         record = record | {"config": config, "data": dict(data) or before}
         if code is not None:

@@ -160,6 +160,8 @@ def _alignment(windowing: Windowing, fold: _Fold) -> tuple[Template, Mixes]:
     rings = fold.sources[0].train[0].layout.rings
     people = {each: measure(each.train, windowing) for each in (*fold.sources, *fold.targets)}
     template = fit_template([people[source] for source in fold.sources], rings)
+    if windowing.envelope:  # whose levels no mix of channels would keep
+        return template, dict.fromkeys(people, np.eye(template.means.shape[1], dtype=np.float32))
     return template, {each: mix_to(template, person, rings) for each, person in people.items()}
 
 

@@ -78,7 +78,7 @@ class NoiseWatch:
             return True
         at_chance = seen < t.noise_deviations and self._taught[gesture] > t.least_taught_correlation
         self._is_sure = at_chance and expected > 3 * t.noise_deviations
-        return at_chance and (expected > 2 * t.noise_deviations or confidence < t.noise_confidence)
+        return self._is_sure or (at_chance and confidence < t.noise_confidence)
 
 
 def taught_correlations(
@@ -87,7 +87,9 @@ def taught_correlations(
     """How far each gesture's channels are related: the mean square of its mean `correlations`."""
     rows = evenly_spaced(np.arange(len(labels)), _TAUGHT_WINDOWS * classes)
     means = class_means(correlations(windows[rows]), labels[rows], np.arange(classes))
-    return np.square(means).sum(axis=1) / max(means.shape[1], 1)
+    # The mean of a few windows, which overlap by half, shows some by chance.
+    chance = 2 / np.maximum(np.bincount(labels[rows], minlength=classes), 1)
+    return np.square(means).sum(axis=1) / max(means.shape[1], 1) - chance
 
 
 def correlations(windows: Batch) -> Float[np.ndarray, "windows pairs"]:

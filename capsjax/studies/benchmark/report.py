@@ -1,0 +1,162 @@
+"""The benchmark's report: accuracy by dataset, mean ranks, and differences from the reference."""
+
+import pandas as pd
+
+from capsjax.analysis import figures, statistics
+from capsjax.analysis.blocks import Block, Number, Row, Section, Table
+from capsjax.analysis.runs import ReportSpec, Run, samples
+from capsjax.analysis.summaries import INTERVALS, count, mean, mean_percent, terminal_table
+from capsjax.errors import listing
+from capsjax.studies.benchmark.datasets import ENTRIES, Entry
+
+_SCORE = "balanced_accuracy"
+_COMBINED = "Combined"
+
+
+def by_dataset(rows: pd.DataFrame) -> pd.DataFrame:
+    """Each model's mean over subjects in percent, with a row for each dataset."""
+    by_subject = rows.groupby(["dataset", "model", "subject"], sort=False)[_SCORE].mean()
+    means = 100 * by_subject.groupby(["dataset", "model"], sort=False).mean().unstack()
+    return means.reindex(index=rows.dataset.unique(), columns=rows.model.unique())
+
+
+def overall(means: pd.DataFrame) -> dict[str, pd.Series]:
+    """The mean and the mean rank, over the datasets on which every model ran."""
+    shared = means.dropna()
+    ranks = shared.round(1).rank(axis=1, ascending=False)  # a tie as printed is a tie
+    title = f"of {len(shared)}"
+    return (
+        {f"Mean {title}": shared.mean(), f"Mean rank {title}": ranks.mean()} if len(shared) else {}
+    )
+
+
+def differences(rows: pd.DataFrame, model: str, reference: str) -> dict[str, Number]:
+    """A model's paired difference from the reference on each dataset, and then over them all."""
+    paired = {}
+    for dataset, group in rows.groupby("dataset", sort=False):
+        scores = samples(group, _SCORE)
+        if {model, reference} <= scores.keys():
+            paired[dataset] = (scores[model] - scores[reference]).dropna()
+    effects = {dataset: mean(sample, "+.1f") for dataset, sample in paired.items() if len(sample)}
+    if len(effects) > 1:
+        means = pd.Series([effect.value for effect in effects.values()])
+        effects[_COMBINED] = Number(means.mean(), "+.1f", statistics.interval(means.to_numpy()))
+    return effects
+
+
+def _summary(rows: pd.DataFrame) -> str:
+    means = by_dataset(rows)
+    table = pd.concat([means, pd.DataFrame(overall(means)).T]).rename_axis("dataset")
+    return f"Balanced accuracy:\n{terminal_table(table.reset_index())}"
+
+
+def _sections(run: Run) -> list[Section]:
+    return [_accuracy(run), _differences(run), _costs(run), _skipped(run)]
+
+
+def _accuracy(run: Run) -> Section:
+    table: list[Row] = [
+        {
+            "Dataset": dataset,
+            "Kind": ENTRIES.get(dataset, Entry()).kind,
+            "Subjects": count(rows.subject.nunique()),
+            **{model: mean_percent(sample) for model, sample in samples(rows, _SCORE).items()},
+        }
+        for dataset, rows in run.results.groupby("dataset", sort=False)
+    ]
+    table += [
+        {"Dataset": title, **{model: Number(value) for model, value in values.items()}}
+        for title, values in overall(by_dataset(run.results)).items()
+    ]
+    note = "The last rows count the datasets on which every model ran. Rank 1 is the best."
+    caption = f"Balanced test accuracy in percent: {INTERVALS}."
+    return Section("Accuracy", [Table("accuracy", caption, table, [note])])
+
+
+def _differences(run: Run) -> Section:
+    reference = run.fields["reference"] or run.fields["models"][-1]
+    found = {m: differences(run.results, m, reference) for m in run.models if m != reference}
+    if not (found := {model: effects for model, effects in found.items() if effects}):
+        return Section("", [])
+    names = [
+        n for n in (*run.results.dataset.unique(), _COMBINED) if any(n in e for e in found.values())
+    ]
+    table: list[Row] = [
+        {"Dataset": n, **{m: e.get(n, "") for m, e in found.items()}} for n in names
+    ]
+    caption = (
+        f"Balanced accuracy less that of {reference}, in points, with 95% confidence intervals."
+    )
+    blocks: list[Block] = [
+        "On a dataset, the interval is Student's over its subjects' paired differences. The"
+        " combined effect is the mean of the datasets' effects, and its interval is Student's over"
+        " datasets. So each dataset counts once, and the interval is for datasets like these.",
+        figures.forest(
+            "differences", caption, found, names, f"Points above {reference}", run.models
+        ),
+        Table("differences", caption, table),
+    ]
+    return Section(f"Against {reference}", blocks)
+
+
+def _costs(run: Run) -> Section:
+    if (costs := run.tables.get("costs")) is None:
+        return Section("", [])
+    tables = [
+        Table(
+            column,
+            caption,
+            [
+                {"Dataset": dataset}
+                | {
+                    m: Number(v, spec)
+                    for m, v in rows.groupby("model", sort=False)[column].mean().items()
+                }
+                for dataset, rows in costs.groupby("dataset", sort=False)
+            ],
+        )
+        for column, spec, caption in (
+            ("parameters", ",.0f", "Parameters, with the weights of any LDA."),
+            (
+                "decision_ms",
+                ".2f",
+                "Milliseconds from one window to its scores, on the run's machine.",
+            ),
+        )
+    ]
+    return Section("Size and speed", tables)
+
+
+def _skipped(run: Run) -> Section:
+    rows = run.tables["skipped"].rename(columns=str.capitalize) if "skipped" in run.tables else None
+    records = [] if rows is None else rows[["Dataset", "Model", "Reason"]].to_dict("records")
+    return Section("Skipped", [Table("skipped", "What did not run, and why.", records)])
+
+
+def _facts(run: Run) -> dict[str, str]:
+    people = run.results.groupby("dataset", sort=False).subject.nunique()
+    return {
+        "Data": listing(people.index),
+        "Subjects": f"{people.sum()}, with a model each",
+        "Split": "each dataset's usual one",
+        "Score": "Balanced accuracy, which is the mean of the gestures' recalls.",
+    }
+
+
+def _people_apart(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.assign(subject=rows.subject.astype(str) + " of " + rows.dataset)
+
+
+REPORT = ReportSpec(
+    "Benchmark",
+    ("dataset",),
+    _summary,
+    _sections,
+    _people_apart,
+    "over the subjects of all the datasets",
+    tables={
+        "costs": {"dataset": str, "model": str, "parameters": float, "decision_ms": float},
+        "skipped": {"dataset": str, "model": str, "reason": str},
+    },
+    across_datasets=_facts,
+)
