@@ -12,7 +12,8 @@ from jaxtyping import Int
 from capsjax.data import DATASETS, Segment, Selection
 from capsjax.data.datasets.movements import REST, Continuous, find_movements
 from capsjax.data.files import find_files
-from capsjax.decoder.evaluation import STILL, UNLABELLED, runs
+from capsjax.data.segment import runs
+from capsjax.decoder.evaluation import STILL, UNLABELLED
 
 _TRAINING_S = 39.5  # of each file of myo_readings, and then up to its next change of label
 _FILES = {"myo_readings": "-1/", "db5": "_E1_", "unibo": "_day_1_posture_1."}
@@ -53,16 +54,12 @@ def wearers(name: str, folder: Path, most: int | None = None) -> Iterator[Wearer
 def _parts(name: str, whole: Continuous, rate: float) -> Iterator[tuple[Continuous, bool]]:
     """Cuts a recording into parts, and says of each whether it is for testing."""
     if name == "myo_readings":
-        late = [at for at in _changes(whole.labels) if at > _TRAINING_S * rate]
+        late = [at for at, _ in runs(whole.labels) if at > _TRAINING_S * rate]
         cuts, tests = late[:1], [False, True]
     else:  # by the dataset's usual split, in the middle of the rests between its repetitions
         moves = list(find_movements(whole.labels))
         is_test = [move.repetition in DATASETS[name].split.test_repetitions for move in moves]
-        turns = _changes(np.array(is_test))
+        turns = [start for start, _ in runs(np.array(is_test))[1:]]
         cuts = [(moves[n - 1].stop + moves[n].start) // 2 for n in turns]
         tests = [is_test[n] for n in (0, *turns)]
     return zip(map(Continuous, *(np.split(array, cuts) for array in whole)), tests, strict=False)
-
-
-def _changes(labels: np.ndarray) -> list[int]:
-    return (np.flatnonzero(np.diff(labels)) + 1).tolist()

@@ -13,8 +13,8 @@ from capsjax import decoder as api
 from capsjax.analysis.metrics import accuracy_row
 from capsjax.commands.decoding import options_of, signals_of
 from capsjax.data.formats.labels import UnlabelledError, labelled_spans
-from capsjax.data.segment import Label, composed, parse_label, sort_labels
-from capsjax.decoder.evaluation import STILL, UNLABELLED, Feel, feel, runs, total
+from capsjax.data.segment import Label, composed, parse_label, runs, sort_labels
+from capsjax.decoder.evaluation import STILL, UNLABELLED, Feel, feel, total
 from capsjax.errors import InputError, listing
 
 _UNTAUGHT, _UNDECIDED = -3, -4

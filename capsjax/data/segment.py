@@ -1,6 +1,7 @@
 """`Segment`, which every reader returns, with its labels and its electrode layout."""
 
 import dataclasses
+import itertools
 import math
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -31,6 +32,13 @@ def composed(label: Label) -> Label:
 def sort_labels(labels: Iterable[Label]) -> list[Label]:
     """The distinct labels: numbers in order, then names in order."""
     return sorted(set(labels), key=lambda label: (isinstance(label, str), label))
+
+
+def runs(*labels: np.ndarray) -> list[tuple[int, int]]:
+    """The start and stop of each stretch in which none of these equally long arrays changes."""
+    changes = np.flatnonzero(np.any([each[1:] != each[:-1] for each in labels], axis=0)) + 1
+    size = len(labels[0])
+    return list(itertools.pairwise([0, *changes.tolist(), size])) if size else []
 
 
 @dataclasses.dataclass(frozen=True)

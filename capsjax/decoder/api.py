@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import itertools
 import logging
 import math
 import os
@@ -15,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from capsjax.data import Layout, Segment
 from capsjax.data.limits import MAX_CHANNELS
-from capsjax.data.segment import Label, composed
+from capsjax.data.segment import Label, composed, runs
 from capsjax.decoder import fitting, storage
 from capsjax.decoder.adaptation import labelled, unlabelled
 from capsjax.decoder.adaptation.unlabelled import Adaptation
@@ -278,11 +277,9 @@ def _segments(
         label_arrays = [
             np.asarray(labels) for labels in (gestures, repetitions) if labels is not None
         ]
-        changes = np.any([labels[1:] != labels[:-1] for labels in label_arrays], axis=0)
-        edges = [0, *(np.flatnonzero(changes) + 1), len(signals)]
-        signals = [signals[start:stop] for start, stop in itertools.pairwise(edges)]
-        gestures = label_arrays[0][edges[:-1]]
-        repetitions = None if repetitions is None else list(label_arrays[1][edges[:-1]])
+        starts = [start for start, _ in runs(*label_arrays)]
+        signals, gestures = np.split(signals, starts[1:]), label_arrays[0][starts]
+        repetitions = None if repetitions is None else list(label_arrays[1][starts])
     layout = layout or Layout.ring(as_signal(signals[0]).shape[1])
     _check_layout(layout)
     counts: collections.Counter[Label] = collections.Counter()

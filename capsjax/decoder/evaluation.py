@@ -1,11 +1,12 @@
 """How a stream of decisions would feel to its wearer, measured against continuous cues."""
 
-import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from capsjax.data.segment import runs
 
 STILL = -1  # rest, no decision, or a cue for a movement that the decoder was not taught
 UNLABELLED = -2
@@ -108,9 +109,3 @@ def _hold(
     releases_s = drops_s[drops_s > length_s][:1] - length_s if within[-1] else np.empty(0)
     delay_s = float(times_s[within.argmax()])
     return Feel(1, breaks=breaks, delays_s=(delay_s,), releases_s=tuple(releases_s.tolist()))
-
-
-def runs(values: np.ndarray) -> Iterator[tuple[int, int]]:
-    """The start and stop of each stretch of equal values."""
-    changes = (np.flatnonzero(values[1:] != values[:-1]) + 1).tolist()
-    return itertools.pairwise([0, *changes, len(values)] if len(values) else [])

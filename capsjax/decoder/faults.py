@@ -3,13 +3,13 @@
 Each window is judged by itself. Noise needs more than that, and is in `guards.noisy_channels`.
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from capsjax.data.segment import runs
 from capsjax.decoder.guards.noisy_channels import always_noisy
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.signal import to_samples, window_starts
@@ -108,7 +108,7 @@ def fault_spans(signals: Signals, rate: float, envelope: bool) -> list[tuple[int
     return [
         (channel, start * window, stop * window, FAULTS[kinds[start]])
         for channel, kinds in enumerate(faults.T)
-        for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(kinds)) + 1, len(kinds)])
+        for start, stop in runs(kinds)
         if kinds[start]
     ]
 

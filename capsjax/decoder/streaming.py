@@ -17,6 +17,7 @@ from capsjax.decoder.choice import Choice
 from capsjax.decoder.faults import FAULTS, fill_gaps, find_faults
 from capsjax.decoder.guards.noisy_channels import NoiseDetector
 from capsjax.decoder.guards.signal_watch import SignalWatch
+from capsjax.decoder.guards.wrong_signal import NOISE
 from capsjax.decoder.state import DecoderState
 from capsjax.errors import InputError, listing
 from capsjax.signal.filters import BandPass
@@ -164,7 +165,7 @@ class Stream:
         self, probabilities: Float[np.ndarray, "classes"], efforts: np.ndarray, wrong: str
     ) -> tuple[Label | None, float, float]:
         """Returns a window's gesture, confidence and effort, in the light of those before it."""
-        if wrong == "noise":  # which one window may only seem, so nothing is forgotten
+        if wrong == NOISE:  # which one window may only seem, so nothing is forgotten
             if not self._choice.is_steady:
                 return None, 0.0, 0.0
             probabilities = np.full_like(probabilities, 1 / len(probabilities))

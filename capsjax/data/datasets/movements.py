@@ -1,14 +1,13 @@
 """Finding the movements in a continuous recording whose every sample has a label."""
 
 import collections
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float32, Int
 
-from capsjax.data.segment import Segment
+from capsjax.data.segment import Segment, runs
 from capsjax.data.splits import by_repetition
 
 REST = 0
@@ -37,10 +36,9 @@ def find_movements(
     movement without a number is counted among those of its label.
     """
     repetitions = np.zeros_like(labels) if repetitions is None else repetitions
-    edges = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
     occurrences: collections.Counter[int] = collections.Counter()
-    for start, stop in itertools.pairwise(edges):
-        if stop == start or (label := int(labels[start])) == REST:
+    for start, stop in runs(labels):
+        if (label := int(labels[start])) == REST:
             continue
         occurrences[label] += 1
         marked, counts = np.unique(repetitions[start:stop], return_counts=True)

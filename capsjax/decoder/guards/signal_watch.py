@@ -6,15 +6,10 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
-from capsjax.decoder.guards.wrong_signal import Batch, LevelWatch, NoiseWatch, correlations
+from capsjax.decoder.guards.wrong_signal import NOISE, Batch, LevelWatch, NoiseWatch, correlations
 from capsjax.decoder.state import DecoderState
 
 _LASTING_S = 0.5  # of noise, before it is worth a warning
-_WARNINGS = {
-    "above": "the signal's level is far above training's; check its units and the amplifier's gain",
-    "below": "the signal's level is far below training's; check its units and the amplifier's gain",
-    "noise": "the signal has a movement's level but is only noise; check that the electrodes touch",
-}
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +41,7 @@ class SignalWatch:
         dead: Bool[np.ndarray, "windows channels"],
         probabilities: Float[np.ndarray, "windows classes"],
     ) -> list[str]:
-        """Returns the fault of each of successive windows: "above", "below", "noise" or ""."""
+        """Returns the fault of each of successive windows: `LOUD`, `FAINT`, `NOISE` or ""."""
         if not self._level:
             return [""] * len(ends)
         state, wrong, loudest = self._state, [], abs(amplitudes).max(axis=1)
@@ -61,15 +56,13 @@ class SignalWatch:
                 gesture = None if winner == state.rest or np.isnan(confidence) else int(winner)
                 # A rough confidence is no evidence against a window.
                 confidence = confidence if state.network.calibrated else 1.0
-                fault = "noise" if self._noise(pairs[row], gesture, confidence) else ""
-            is_loud_noise = fault == "noise" and amplitudes[row].mean() > self._resting
+                fault = NOISE if self._noise(pairs[row], gesture, confidence) else ""
+            is_loud_noise = fault == NOISE and amplitudes[row].mean() > self._resting
             self._noise_windows = (self._noise_windows + 1) * is_loud_noise
             lasted = self._noise_windows * state.windowing.hop
-            is_brief = fault == "noise" and lasted < _LASTING_S * state.rate
+            is_brief = fault == NOISE and lasted < _LASTING_S * state.rate
             if fault and not (is_brief or self._has_warned):
-                log.warning(
-                    "At %.2f s, %s. Nothing is decided.", end / state.rate, _WARNINGS[fault]
-                )
+                log.warning("At %.2f s, %s. Nothing is decided.", end / state.rate, fault)
                 self._has_warned = True
             wrong.append(fault)
         return wrong

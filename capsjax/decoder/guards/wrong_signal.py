@@ -17,6 +17,11 @@ from capsjax.signal.windows import evenly_spaced
 Batch = Float[np.ndarray, "windows time channels"]
 Amplitudes = Float[np.ndarray, "*_ channels"]
 
+# What can be wrong with a signal, in the words of its warning.
+LOUD = "the signal's level is far above training's; check its units and the amplifier's gain"
+FAINT = "the signal's level is far below training's; check its units and the amplifier's gain"
+NOISE = "the signal has a movement's level but is only noise; check that the electrodes touch"
+
 _TAUGHT_WINDOWS = 60  # of each gesture
 _TINY = 1e-30
 _MOST_CHANNELS = 32  # whose pairs are compared; more would add time, and no certainty
@@ -35,14 +40,14 @@ class LevelWatch:
         self._thresholds, self._is_loud = t, False
 
     def __call__(self, live: Amplitudes, loudest: float) -> str:
-        """Returns "above", "below" or "", from a window's live channels and its loudest of all."""
+        """Returns `LOUD`, `FAINT` or "", from a window's live channels and its loudest of all."""
         t = self._thresholds
         if len(live):
             bound = t.usual_level_ratio if self._is_loud else t.wrong_level_ratio
             self._is_loud = np.sort(live)[len(live) // 4] > bound * self._loud
         if self._is_loud:
-            return "above"
-        return "below" if 0 < loudest < self._quiet / t.wrong_level_ratio else ""
+            return LOUD
+        return FAINT if 0 < loudest < self._quiet / t.wrong_level_ratio else ""
 
 
 class NoiseWatch:

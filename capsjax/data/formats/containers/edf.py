@@ -12,6 +12,7 @@ from capsjax.data.files import SourceFile
 from capsjax.data.formats.containers.bids import with_side_tables
 from capsjax.data.formats.containers.common import check_limits, checked_rate, library, parsing
 from capsjax.data.formats.table import Column, Event, Reading, SampleTable
+from capsjax.data.segment import runs
 
 _ANNOTATIONS = (b"EDF Annotations", b"BDF Annotations")
 _BOOKKEEPING = ("", "recording starts", "recording ends", "bad_acq_skip")
@@ -140,10 +141,9 @@ def _triggers(status: Int[np.ndarray, "time"], rate: float) -> list[Event]:
     codes = status & 0xFFFF  # the higher bits report on the amplifier
     if (codes >= 0xFF00).all():  # unconnected inputs read as ones
         codes = codes & 0xFF
-    changes = (np.flatnonzero(np.diff(codes)) + 1).tolist()
-    events = []
-    for start, stop in itertools.pairwise([0, *changes, len(codes)]):
+    events, stretches = [], runs(codes)
+    for start, stop in stretches:
         held = (stop - start) / rate
-        if changes and codes[start]:
+        if len(stretches) > 1 and codes[start]:
             events.append(Event(start / rate, held * (held > _LONGEST_PULSE), str(codes[start])))
     return events
