@@ -86,13 +86,13 @@ class Guards(NamedTuple):
             the distance to each gesture, and a temperature.
         familiar: As in `wary_softmax`. None doubts no window for being unfamiliar.
         patterns: The channels' log powers that are not noise. None looks for no noise.
-        doubt: As in the steady filter. None takes that of the thresholds.
+        habits: What the steady filter has learnt, if anything.
     """
 
     fallback: Callable[[Any, Bool[np.ndarray, "channels"]], tuple[Any, float]] | None = None
     familiar: float | None = None
     patterns: Float[np.ndarray, "efforts patterns channels"] | None = None
-    doubt: float | None = None
+    habits: steadiness.Habits | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -216,9 +216,11 @@ class DecoderState:
         return fit_strengths(amplitudes, labels, len(self.gestures), self.rest, floor)
 
     def steady_filter(self, slowness: float) -> steadiness.Filter:
-        hop_s, t = self.windowing.hop / self.rate, self.thresholds
-        doubt = t.envelope_doubt if self.levels.envelope else self.guards.doubt or t.doubt
-        return steadiness.design(len(self.gestures), self.rest, hop_s, slowness, doubt, t)
+        hop_s, t, count = self.windowing.hop / self.rate, self.thresholds, len(self.gestures)
+        habits = self.guards.habits or steadiness.Habits(t.doubt, np.zeros((count, count)))
+        if self.levels.envelope:
+            habits = habits._replace(doubt=t.envelope_doubt)
+        return steadiness.design(habits, self.rest, hop_s, slowness, t)
 
     @property
     def effort_weight(self) -> float:

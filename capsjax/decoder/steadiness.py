@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from capsjax.decoder.thresholds import Thresholds
 
@@ -22,16 +22,17 @@ class Filter(NamedTuple):
 
     Attributes:
         transitions: The probability of going from a row's state to a column's in one hop.
+        emissions: How far evidence for a column's state also speaks for a row's. None is 0, so that
+            no one window can rule a state out.
         power: Of each window's evidence. It is below 1, since overlapping windows repeat theirs.
-        floor: Added to the evidence, so that no one window can rule a state out.
         doubt: The weight of the evidence for none.
         enter, leave: A state is decided once its belief passes one, until it falls below the other.
         forgetting: The least weight of the newest window in the confidence.
     """
 
     transitions: Float[np.ndarray, "states states"]
+    emissions: Float[np.ndarray, "states states"]
     power: float
-    floor: float
     doubt: float
     enter: float
     leave: float
@@ -58,33 +59,57 @@ class Belief(NamedTuple):
         return 0.0 if self.decided == NONE else 1 / (1 + math.exp(-self.log_odds))
 
 
+class Habits(NamedTuple):
+    """What the filter learns of one decoder, from repetitions that were held out.
+
+    Attributes:
+        doubt: As in `Filter`.
+        confusions: The mean probability that a row's movement gives to a column's, for two that
+            differ. Rest is left out, so that a hand is never slower to let go.
+    """
+
+    doubt: float
+    confusions: Float[np.ndarray, "gestures gestures"]
+
+
 def design(
-    gestures: int, rest: int | None, hop_s: float, slowness: float, doubt: float, t: Thresholds
+    habits: Habits, rest: int | None, hop_s: float, slowness: float, t: Thresholds
 ) -> Filter:
     """Returns the filter for decisions `hop_s` apart. `slowness` stretches all its times."""
-    step_s, hubs = hop_s / slowness, [NONE] if rest is None else [rest, NONE]
-    rates = np.zeros((gestures + 1, gestures + 1))
-    rates[hubs] = t.start_hz / (gestures + 1 - len(hubs))
+    states, hubs = len(habits.confusions) + 1, [NONE] if rest is None else [rest, NONE]
+    rates = np.zeros((states, states))
+    rates[hubs] = t.start_hz / (states - len(hubs))
     rates[:, hubs] = t.release_hz
     if rest is not None:
-        rates[NONE, rest] = t.start_hz
+        rates[NONE, rest], rates[rest, NONE] = t.start_hz, t.untaught_hz
     np.fill_diagonal(rates, 0)
     # A row's rates share the chance of leaving its state within a hop.
-    leaving = rates.sum(axis=1, keepdims=True)
+    step_s, leaving = hop_s / slowness, rates.sum(axis=1, keepdims=True)
     stays = np.exp(-leaving * step_s)
-    transitions = stays * np.eye(gestures + 1) + (1 - stays) * rates / leaving
+    transitions = stays * np.eye(states) + (1 - stays) * rates / leaving
+    emissions = np.eye(states) + t.confusion_share * np.pad(habits.confusions, (0, 1))
     power = min(step_s / t.evidence_s, t.most_evidence_power)
     forgetting = -math.expm1(-hop_s / t.confidence_s)
-    return Filter(transitions, power, t.evidence_floor, doubt, t.enter, t.leave, forgetting)
+    return Filter(
+        transitions, emissions + t.evidence_floor, power, habits.doubt, t.enter, t.leave, forgetting
+    )
 
 
-def fit_doubt(right: Float[np.ndarray, "windows gestures"], t: Thresholds) -> float:
-    """Returns as much doubt as leaves nearly all of these `right` held-out movements believed."""
-    if not len(right):
-        return t.doubt
-    even = np.percentile(right.min(axis=1) * right.shape[1], t.doubt_percentile)
-    least, most = t.doubt_bounds
-    return float(np.clip(t.doubt_share * (1 - even) / max(even, _TINY), least, most))
+def fit_habits(
+    probabilities: Float[np.ndarray, "windows gestures"],
+    labels: Int[np.ndarray, "windows"],
+    rest: int | None,
+    t: Thresholds,
+) -> Habits:
+    """Learns from held-out windows. The doubt leaves nearly all of the right ones believed."""
+    gestures, even = probabilities.shape[1], probabilities.min(axis=1, keepdims=True)
+    doubt, moves = t.doubt, np.arange(gestures) != rest
+    if (right := (probabilities.argmax(axis=1) == labels) & moves[labels]).any():
+        unsure = np.percentile(gestures * even[right], t.doubt_percentile)
+        doubt = float(np.clip(t.doubt_share * (1 - unsure) / max(unsure, _TINY), *t.doubt_bounds))
+    seen = np.eye(gestures)[labels].T @ (probabilities - even)
+    shares = seen / np.maximum(seen.sum(axis=1, keepdims=True), _TINY)
+    return Habits(doubt, shares * np.outer(moves, moves) * (1 - np.eye(gestures)))
 
 
 def unknowing(f: Filter) -> Belief:
@@ -99,7 +124,7 @@ def update(f: Filter, belief: Belief, probabilities: Float[np.ndarray, "gestures
     """
     even = probabilities.min()
     evidence = np.append(probabilities - even, f.doubt * even * len(probabilities))
-    states = belief.states @ f.transitions * (evidence / evidence.sum() + f.floor) ** f.power
+    states = belief.states @ f.transitions * (f.emissions @ evidence / evidence.sum()) ** f.power
     states /= states.sum()
 
     decided = belief.decided if states[belief.decided] >= f.leave else NONE

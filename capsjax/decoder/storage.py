@@ -30,6 +30,7 @@ from capsjax.decoder.guards.level_model import LevelGaussians, LevelModel
 from capsjax.decoder.guards.linear_model import Gaussians, LinearModel
 from capsjax.decoder.older_thresholds import ADDED_IN_FORMAT_4, FORMAT_2
 from capsjax.decoder.state import DecoderState, Guards, Memory, Network, Training
+from capsjax.decoder.steadiness import Habits
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.errors import InputError
 from capsjax.models.base import FITTED
@@ -83,13 +84,14 @@ def save(state: DecoderState, path: Path, overwrite: bool) -> None:
     tree = {name: getattr(state, name)._asdict() for name in _ARRAY_GROUPS}
     tree |= {name: getattr(network, name) for name in _NETWORK_ARRAYS}
     tree |= {"to_training": state.to_training, "limits": state.limits}
-    fallback, familiar, patterns, doubt = state.guards
+    fallback, familiar, patterns, habits = state.guards
     if isinstance(fallback, LinearModel | LevelModel):
         tree["guards"] = {
             "model": fallback.gaussians._asdict(),
             "temperature": fallback.temperature,
         }
-        tree["guards"] |= {"familiar": familiar, "patterns": patterns, "doubt": doubt}
+        tree["guards"] |= {"familiar": familiar, "patterns": patterns}
+        tree["guards"]["habits"] = habits and habits._asdict()
     arrays = {k: v for k, v in traverse_util.flatten_dict(tree, sep="/").items() if v is not None}
     _write(path.resolve(), settings, arrays)
 
@@ -198,13 +200,14 @@ def _state(stored: dict[str, Any], arrays: dict[str, Any]) -> DecoderState:
         if "within" in fitted
         else LinearModel(Gaussians(**fitted), state.rate, state.thresholds, temperature)
     )
-    familiar, doubt = (float(guards[n]) if n in guards else None for n in ("familiar", "doubt"))
-    patterns = guards.get("patterns")
-    return dataclasses.replace(state, guards=Guards(fallback, familiar, patterns, doubt))
+    familiar = float(guards["familiar"]) if "familiar" in guards else None
+    learnt, patterns = guards.get("habits"), guards.get("patterns")
+    habits = Habits(float(learnt["doubt"]), learnt["confusions"]) if learnt else None
+    return dataclasses.replace(state, guards=Guards(fallback, familiar, patterns, habits))
 
 
 def _check_agreement(state: DecoderState) -> None:
-    channels, (fallback, _, patterns, _) = state.layout.channels, state.guards
+    channels, (fallback, _, patterns, habits) = state.layout.channels, state.guards
     shape, mixes = (state.window, channels), (state.to_training, state.network.to_template)
     if state.memory.windows.shape[1:] != shape or state.windowing.hop < 1 or not state.rate > 0:
         raise ValueError("its settings do not fit its arrays")
@@ -217,6 +220,8 @@ def _check_agreement(state: DecoderState) -> None:
         and len(fallback.gaussians.present) != len(state.gestures)
     ):
         raise ValueError("its list of gestures or channels does not fit its arrays")
+    if habits and habits.confusions.shape != (len(state.gestures),) * 2:
+        raise ValueError("its list of gestures does not fit its steady filter")
     for name, value in dataclasses.asdict(state.thresholds).items():
         is_finite = np.asarray(value).dtype.kind in "if" and np.isfinite(value).all()
         if not is_finite or np.ndim(value) != np.ndim(getattr(Thresholds, name)):

@@ -75,17 +75,19 @@ class Thresholds:
 
     # Steady decisions, in `steadiness`. They were chosen on other sessions and repetitions than
     # those that docs/results scores.
-    start_hz: float = 0.8  # how often a movement begins, from rest or from none
-    release_hz: float = 0.004  # how often it ends in each of those, were there no evidence
-    evidence_s: float = 0.12  # of decisions that count as one independent window
+    start_hz: float = 1.0  # how often a movement begins, from rest or from none
+    untaught_hz: float = 0.01  # how often none does; with less, it starts as a twitch of a gesture
+    release_hz: float = 0.002  # how often a movement ends in each of those, were there no evidence
+    evidence_s: float = 0.15  # of decisions that count as one independent window
     most_evidence_power: float = 3.0  # with which one window settles anything
     evidence_floor: float = 0.0001
-    doubt: float = 0.3  # for a decoder that has not learnt its own, as `fit_doubt` does
+    confusion_share: float = 0.25  # more would make a direct change between like gestures slow
+    doubt: float = 0.3  # for a decoder that has not learnt its own, as `fit_habits` does
     doubt_percentile: float = 90
     doubt_share: float = 0.15
     doubt_bounds: tuple[float, ...] = (0.1, 2.0)  # any more, and a tired arm would go unheard
     envelope_doubt: float = 0.01  # an envelope rises through levels that are like no gesture's
-    enter: float = 0.97
+    enter: float = 0.9
     leave: float = 0.2
     confidence_s: float = 2.5  # over which a held gesture's confidence is averaged
 

@@ -35,8 +35,9 @@ def decoder():
     return fitted()
 
 
-def filtered(rows, rest=0, hop_s=0.05, slowness=1.0):
-    f = steadiness.design(len(rows[0]), rest, hop_s, slowness, 0.3, Thresholds())
+def filtered(rows, rest=0, hop_s=0.05, slowness=1.0, habits=None):
+    habits = habits or steadiness.Habits(0.3, np.zeros((len(rows[0]),) * 2))
+    f = steadiness.design(habits, rest, hop_s, slowness, Thresholds())
     beliefs = itertools.accumulate(
         rows, lambda b, row: steadiness.update(f, b, row), initial=steadiness.unknowing(f)
     )
@@ -54,17 +55,22 @@ def changes(values):
 @pytest.mark.parametrize("rest", [0, None])
 def test_the_belief_is_the_sum_over_every_path(rest):
     rows = np.random.default_rng(0).dirichlet(np.ones(3), size=4)
-    f = steadiness.design(3, rest, 0.05, 1.0, 0.3, Thresholds())
+    habits = steadiness.Habits(0.3, np.array([[0, 0, 0], [0, 0, 0.4], [0, 0.1, 0]]))
+    f = steadiness.design(habits, rest, 0.05, 1.0, Thresholds())
     np.testing.assert_allclose(f.transitions.sum(axis=1), 1)
     evidence = [[*(row - min(row)), 0.3 * 3 * min(row)] for row in rows]
-    likelihood = [[(e / sum(row) + f.floor) ** f.power for e in row] for row in evidence]
+    likelihood = [
+        [(sum(weights * row) / sum(row)) ** f.power for weights in f.emissions] for row in evidence
+    ]
     weights = np.zeros(4)
     for path in itertools.product(range(4), repeat=5):
         steps = enumerate(itertools.pairwise(path))
         weights[path[-1]] += np.prod(
             [f.transitions[a, b] * likelihood[n][b] for n, (a, b) in steps]
         )
-    np.testing.assert_allclose(filtered(rows, rest)[-1].states, weights / weights.sum())
+    np.testing.assert_allclose(
+        filtered(rows, rest, habits=habits)[-1].states, weights / weights.sum()
+    )
 
 
 @pytest.mark.parametrize("rest", [0, None])
@@ -83,6 +89,20 @@ def test_it_ignores_a_twitch_unless_it_is_set_to_be_quick():
     rows = sure_of([0] * 20 + [3] * 2 + [0] * 10 + [1] * 20 + [2] * 3 + [1] * 20, 4)
     assert changes(b.decided for b in filtered(rows)) == [0, 1]
     assert changes(b.decided for b in filtered(rows, slowness=0.25)) == [0, 3, 0, 1, 2, 1]
+
+
+def test_it_learns_which_movements_are_confused_and_is_slower_to_leave_one_for_that_other():
+    labels, seen = np.repeat([0, 1, 1, 1, 1, 2, 3], 9), np.repeat([1, 0, 1, 1, 2, 2, 3], 9)
+    habits = steadiness.fit_habits(sure_of(seen, 4), labels, 0, Thresholds())
+    np.testing.assert_allclose(habits.confusions, 0.25 * np.outer(np.eye(4)[1], np.eye(4)[2]))
+
+    def wait(first, second, habits):
+        beliefs = filtered(sure_of([first] * 20 + [second] * 60, 4), habits=habits)
+        return [belief.decided for belief in beliefs[20:]].index(second)
+
+    naive = habits._replace(confusions=0 * habits.confusions)
+    assert wait(1, 2, habits) > wait(1, 2, naive) + 3
+    assert all(wait(*pair, habits) <= wait(*pair, naive) for pair in ((1, 0), (1, 3), (0, 1)))
 
 
 @pytest.mark.parametrize("count", [2, 8])

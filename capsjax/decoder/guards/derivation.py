@@ -12,7 +12,7 @@ from capsjax.decoder.guards.level_model import LevelModel
 from capsjax.decoder.guards.linear_model import LinearModel
 from capsjax.decoder.guards.noisy_channels import fit_patterns
 from capsjax.decoder.state import DecoderState, Guards, Memory
-from capsjax.decoder.steadiness import fit_doubt
+from capsjax.decoder.steadiness import fit_habits
 from capsjax.signal.interference import without_interference
 
 
@@ -33,10 +33,9 @@ def guarded(state: DecoderState, recent: Memory | None = None) -> DecoderState:
     temperature = fallback.temperature
     familiar = fit_familiar(held_out, labels[held], temperature, t)
     wary = np.asarray(wary_softmax(-held_out, temperature, held_out, familiar, t))
-    right_moves = (wary.argmax(axis=1) == labels[held]) & (labels[held] != state.rest)
-    doubt = fit_doubt(wary[right_moves], t)
+    habits = fit_habits(wary, labels[held], state.rest, t)
     patterns = None if state.levels.envelope else fit_patterns(memory.windows, t)
-    return dataclasses.replace(state, guards=Guards(fallback, familiar, patterns, doubt))
+    return dataclasses.replace(state, guards=Guards(fallback, familiar, patterns, habits))
 
 
 def _fitted(

@@ -86,7 +86,7 @@ def _metadata(state: DecoderState) -> dict[str, Any]:
         "units": state.layout.units,
         "band_pass": BandPass(state.rate, *band)._sections.tolist() if band else [],
         "rest": state.rest,
-        "steady": steady._asdict() | {"transitions": steady.transitions.tolist()},
+        "steady": {name: np.asarray(value).tolist() for name, value in steady._asdict().items()},
         "effort_weight": state.effort_weight,
     }
 
