@@ -36,11 +36,14 @@ def efforts(
 ) -> Float[np.ndarray | Array, "windows gestures"]:
     """Each window's effort, were it each gesture: 0 at rest, and 1 at the strength taught.
 
-    It compares the live channels that the gesture raises with those same channels in training.
+    It compares the live channels with those same channels in training. Each counts from its
+    quietest gesture, which need not be rest: a tense arm relaxes some muscles when it moves.
     """
-    xp, raised = amplitudes.__array_namespace__(), (strengths.taught > 0).astype(np.float32)
-    seen = xp.where(dead, 0, amplitudes - strengths.at_rest[None].astype(np.float32)) @ raised.T
-    taught = (np.atleast_2d(~dead) @ (raised * strengths.taught).T).astype(np.float32)
+    xp, (at_rest, raised) = amplitudes.__array_namespace__(), strengths
+    lowest, is_movement = raised.min(axis=0, initial=0), raised.any(axis=1, keepdims=True)
+    above = amplitudes - (at_rest + lowest)[None].astype(np.float32)
+    seen = xp.where(dead, 0, above).sum(axis=1, keepdims=True)
+    taught = (np.atleast_2d(~dead) @ ((raised - lowest) * is_movement).T).astype(np.float32)
     return xp.maximum(seen, 0) * np.divide(1, taught, out=0 * taught, where=taught > 0)
 
 

@@ -15,7 +15,7 @@ import pytest
 from capsjax import InputError
 from capsjax import decoder as api
 from capsjax.cli import main
-from capsjax.decoder import fitting, steadiness
+from capsjax.decoder import effort, fitting, steadiness
 from capsjax.decoder.evaluation import STILL, UNLABELLED, feel, total
 from capsjax.decoder.thresholds import Thresholds
 from tests.helpers import ROOT
@@ -275,3 +275,10 @@ def test_the_manuals_onnx_controller_decides_as_predict_does(
     _, gestures, efforts = zip(*map(str.split, capsys.readouterr().out.splitlines()), strict=True)
     assert list(gestures) == [row["gesture"] or "None" for row in expected]
     assert [*map(float, efforts)] == pytest.approx([float(r["effort"]) for r in expected], abs=2e-3)
+
+
+def test_a_channel_that_is_tense_at_rest_counts_from_its_quietest():
+    amplitudes = np.array([[3.0, 1.0], [1.0, 5.0], [4.0, 2.0]])  # rest, and two movements
+    strengths = effort.fit_strengths(amplitudes, np.arange(3), 3, 0, np.zeros(2))
+    found = effort.efforts(strengths, np.array([[1.0, 5.0], [2.5, 1.5]]), np.zeros(2, bool))
+    np.testing.assert_allclose(found, [[0, 1, 1], [0, 0.5, 0.5]])
