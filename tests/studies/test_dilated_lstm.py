@@ -207,8 +207,9 @@ def test_a_run_with_the_padded_cnn_goes_on_with_it(tmp_path):
     released = config()
     del released.settings.cnn.padded
     before = run_study(released, tmp_path)
-    shutil.rmtree(tmp_path / "checkpoints")
-    assert run_study(config(), tmp_path).parameters[0] == before.parameters[0]
+    for _ in range(2):  # the first resumption must not record the correction for the second
+        shutil.rmtree(tmp_path / "checkpoints")
+        assert run_study(config(), tmp_path).parameters[0] == before.parameters[0]
     (trained,) = load_run(tmp_path).models.values()
     assert trained.model.padded
 
