@@ -17,7 +17,7 @@ from capsjax.data.segment import as_tuples, parse_label
 from capsjax.errors import InputError, look_up, unknown
 from capsjax.models.registry import ESTIMATORS, MODELS, default_settings
 from capsjax.training import Recipe, Resources
-from capsjax.training.step import COMMON_SETTINGS
+from capsjax.training.recipe import COMMON_SETTINGS
 
 __all__ = ["base_config", "load_config", "parse_arguments"]
 

@@ -4,7 +4,7 @@ from capsjax.training.cohort import Cohort
 from capsjax.training.hardware.devices import Resources
 from capsjax.training.members import Member, Outcome
 from capsjax.training.optimisers import OPTIMISERS, SCHEDULES
-from capsjax.training.step import Recipe
+from capsjax.training.recipe import Recipe
 from capsjax.training.window_table import Windows
 
 __all__ = [

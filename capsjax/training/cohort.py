@@ -14,10 +14,9 @@ import numpy as np
 
 from capsjax.errors import InputError
 from capsjax.models.discriminants import Discriminant
-from capsjax.models.featured import FeatureNetwork
 from capsjax.ops.cpu.switch import chosen_implementation, implementation
 from capsjax.training import cost, encoding, step
-from capsjax.training.arguments import asked_for
+from capsjax.training.admission import check_member
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.groups import GroupTrainer, is_finite
 from capsjax.training.hardware.devices import (
@@ -38,7 +37,7 @@ from capsjax.training.optimisers import (
     warn_of_a_low_peak,
 )
 from capsjax.training.programs import Programs
-from capsjax.training.step import Recipe
+from capsjax.training.recipe import Recipe
 
 T = TypeVar("T")
 
@@ -168,7 +167,7 @@ class Cohort:
             The `flops` of one member's step, its peak memory as `member_bytes`, and the
             `device_layout` of a group.
         """
-        self._check(member)
+        self._admit(member)
         member = encoding.prepared(self._given_recipe, member)
         flops = cost.step_flops(self._recipe, member.train, member.variables)
         needed = self._member_bytes(member, compiled=True)
@@ -204,7 +203,7 @@ class Cohort:
         waiting: collections.deque[tuple[Member, Future[Member]]] = collections.deque()
         with ThreadPoolExecutor(threads) as pool:
             for member in members:
-                self._check(member)
+                self._admit(member)
                 if final := self.checkpoints.load_final(member.name):
                     yield member, final
                     continue
@@ -237,34 +236,12 @@ class Cohort:
         self._monitor.skip(member.steps)
         return final
 
-    def _check(self, member: Member) -> None:
-        if member.steps < 1 or member.train.count < 1:
-            raise InputError(f"{member.name} needs at least one step and one window to train on.")
-        if member.train.augmentation and isinstance(
-            self._given_recipe.model, Discriminant | FeatureNetwork
-        ):
-            raise InputError(f"{member.name} fits its features first, so cannot train on patches.")
-        if member.train.lengths is not None:
-            encoding.require_whole_movements(self._given_recipe.model)
-            if self._recipe is self._given_recipe:
-                log.warning(
-                    "Whole movements differ in length, so training_loss gets their features."
-                )
-                self._set_up(on_features=True)
-        columns = {"subjects": member.train.subjects, "sessions": member.train.sessions}
-        for name, column in asked_for(type(self._recipe.model).training_loss, **columns).items():
-            if column is None:
-                raise InputError(
-                    f"The loss asks for {name}, which {member.name}'s windows lack; give them"
-                    " to Windows.of."
-                )
-        if self._recipe.has_own_rate and member.learning_rate != Member.learning_rate:
-            raise InputError(
-                f"A finished optimiser would ignore {member.name}'s learning_rate;"
-                f" {step.AS_FUNCTION}."
-            )
-        if self._recipe.patience and member.validation is None:
-            raise InputError(f"{member.name} needs validation windows in order to stop early.")
+    def _admit(self, member: Member) -> None:
+        """Checks the member, and turns to features if it has whole movements."""
+        check_member(self._given_recipe, member)
+        if member.train.lengths is not None and self._recipe is self._given_recipe:
+            log.warning("Whole movements differ in length, so training_loss gets their features.")
+            self._set_up(on_features=True)
 
     def _choose_layout(self, member: Member, count: int) -> DeviceLayout:
         """Chooses how many members train at once, and on how many devices.

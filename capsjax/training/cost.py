@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from capsjax.training.step import Recipe, State, Variables, batch_loss, initial_state, train_step
+from capsjax.training.recipe import Recipe
+from capsjax.training.step import State, Variables, batch_loss, initial_state, train_step
 from capsjax.training.window_table import Windows
 
 # JAX 0.7 has it only in the older place.

@@ -18,7 +18,8 @@ from capsjax.models.featured import FeatureNetwork
 from capsjax.signal.features import FEATURES, Fitted, extract_features, fit_features
 from capsjax.training.augmenting import Augment, augmented
 from capsjax.training.members import Member
-from capsjax.training.step import Recipe, Variables
+from capsjax.training.recipe import Recipe
+from capsjax.training.step import Variables
 from capsjax.training.window_table import Windows, power_of_two
 
 _BATCH = 256  # one shape for every member, so that each program is compiled once

@@ -18,7 +18,8 @@ from capsjax.training.hardware.devices import DeviceLayout
 from capsjax.training.members import Final, LearningCurve, Member
 from capsjax.training.monitor import Monitor
 from capsjax.training.programs import Programs
-from capsjax.training.step import Recipe, State, Variables
+from capsjax.training.recipe import Recipe
+from capsjax.training.step import State, Variables
 from capsjax.training.window_table import Windows, power_of_two
 
 _SECONDS_PER_CALL = 2.0  # how often the devices hand back control, for the bar and for signals

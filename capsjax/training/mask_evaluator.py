@@ -14,7 +14,8 @@ from capsjax.models.discriminants import Discriminant
 from capsjax.signal.augmentation import apply_patches
 from capsjax.training.encoding import map_windows
 from capsjax.training.hardware.devices import DeviceLayout, Resources, usable_devices
-from capsjax.training.step import Recipe, Variables, score, score_windows
+from capsjax.training.recipe import Recipe
+from capsjax.training.step import Variables, score, score_windows
 from capsjax.training.window_table import Windows, power_of_two
 
 

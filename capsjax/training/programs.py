@@ -15,7 +15,8 @@ from capsjax.training.hardware.compiling import (
 )
 from capsjax.training.hardware.devices import DeviceLayout
 from capsjax.training.members import Member
-from capsjax.training.step import Recipe, State
+from capsjax.training.recipe import Recipe
+from capsjax.training.step import State
 
 
 class Programs:

@@ -12,7 +12,7 @@ from capsjax.models.estimators import Estimator
 from capsjax.models.registry import build_any
 from capsjax.studies.core.watching import only_checking
 from capsjax.training import Recipe
-from capsjax.training.step import COMMON_SETTINGS
+from capsjax.training.recipe import COMMON_SETTINGS
 from capsjax.windowing import Windowing, for_recordings
 
 
