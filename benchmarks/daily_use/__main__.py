@@ -26,6 +26,7 @@ CASES: dict[str, Callable[[People], Iterator[accuracy.Row]]] = accuracy.CASES | 
     "slips": functools.partial(control.slips, "myo_readings"),
     "slips_db5": functools.partial(control.slips, "db5"),
     "slips_unibo": functools.partial(control.slips, "unibo"),
+    "reaction": control.reaction,
     "effort_order": control.effort_order,
     "misleading": control.misleading,
     "wrong_signal": control.wrong_signal,

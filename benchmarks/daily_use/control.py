@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
+from unittest import mock
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +15,7 @@ from benchmarks.daily_use.contenders import decide
 from benchmarks.daily_use.continuous import Wearer, wearers
 from benchmarks.daily_use.people import People, Person
 from capsjax.data import Segment
-from capsjax.decoder import Decoder, decision
+from capsjax.decoder import Decoder, decision, fitting
 from capsjax.decoder.batches import in_batches
 from capsjax.decoder.choice import Choice
 from capsjax.decoder.evaluation import STILL, Feel, feel, total
@@ -67,6 +68,18 @@ def slips(dataset: str, people: People) -> Iterator[Row]:
         best = counts[delays_ms <= delay_ms].min(initial=counts[0])
         title = f"{dataset}, {name}: slips as a share of the best voting's at no more delay"
         yield _loss(title, 100 * count / best)
+
+
+def reaction(people: People) -> Iterator[Row]:
+    """What `slips` would give on myo_readings if `fit` learnt the wait after each cue."""
+    for wearer in wearers("myo_readings", people.folder, people.most):
+        person = Person(wearer.train, wearer.streams, None)
+        with mock.patch.object(fitting, "still_waiting", return_value=0):
+            decoder = person.decoder
+        for name in ("each window", "vote 9", "steady"):
+            felt = _felt(wearer, person, decide(decoder, person.test, **_OPTIONS[name]).decided)
+            for measure, title in _MEASURES.items():
+                yield _loss(f"myo_readings, wait learnt, {name}: {title}", getattr(felt, measure))
 
 
 def effort_order(people: People) -> Iterator[Row]:

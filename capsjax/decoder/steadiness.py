@@ -106,7 +106,8 @@ def fit_habits(
     doubt, moves = t.doubt, np.arange(gestures) != rest
     if (right := (probabilities.argmax(axis=1) == labels) & moves[labels]).any():
         unsure = np.percentile(gestures * even[right], t.doubt_percentile)
-        doubt = float(np.clip(t.doubt_share * (1 - unsure) / max(unsure, _TINY), *t.doubt_bounds))
+        least, most = t.doubt_bounds
+        doubt = float(np.clip(t.doubt_share * (1 - unsure) / max(unsure, _TINY), least, most))
     seen = np.eye(gestures)[labels].T @ (probabilities - even)
     shares = seen / np.maximum(seen.sum(axis=1, keepdims=True), _TINY)
     return Habits(doubt, shares * np.outer(moves, moves) * (1 - np.eye(gestures)))
