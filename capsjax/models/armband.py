@@ -40,4 +40,5 @@ class ArmbandCaps(EfficientCapsNet):
             if self.wrap and self.rings:
                 rings = np.arange(windows.shape[2]).reshape(self.rings, -1).tolist()
                 windows = nudge(nudge_key, windows, tuple(map(tuple, rings)), self.nudged_share)
-        return super().convolved(windows, train)
+        # The residual blocks add up, and would start the steeper squashes saturated.
+        return super().convolved(windows, train) / 2

@@ -53,6 +53,4 @@ def test_it_starts_with_sane_lengths_and_gradients(name):
         assert all(1e-3 < size < 100 for size in gradients.values()), (squash, gradients)
         for layer in {"primary", "capsules"}.intersection(inside):
             length = np.linalg.norm(inside[layer], axis=-1).mean()
-            # Its residual blocks fill the steeper squashes, which it does not ship with.
-            most = 1 if name == "armband_caps" and squash != "sabour" else 0.99
-            assert 0.005 < length <= most, (squash, layer)
+            assert 0.005 < length < 0.99, (squash, layer)
