@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.daily_use import accuracy, control, speed
+from benchmarks.daily_use import accuracy, control, misleading, speed
 from benchmarks.daily_use.contenders import LibEMG
 from benchmarks.daily_use.people import People
 from benchmarks.timing import print_row
@@ -28,7 +28,8 @@ CASES: dict[str, Callable[[People], Iterator[accuracy.Row]]] = accuracy.CASES | 
     "slips_unibo": functools.partial(control.slips, "unibo"),
     "reaction": control.reaction,
     "effort_order": control.effort_order,
-    "misleading": control.misleading,
+    "misleading": misleading.five_gestures,
+    "misleading_drawn": misleading.drawn_gestures,
     "wrong_signal": control.wrong_signal,
 }
 

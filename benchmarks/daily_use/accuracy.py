@@ -27,6 +27,10 @@ class Row(NamedTuple):
     lower_is_better: bool = False
 
 
+def loss(name: str, ours: float, theirs: float = np.nan) -> Row:
+    return Row(name, ours, theirs, lower_is_better=True)
+
+
 def clean(people: People) -> Iterator[Row]:
     for person in people.of("3dc"):
         yield _accuracy("3DC, clean", *person.clean)

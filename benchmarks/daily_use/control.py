@@ -1,4 +1,4 @@
-"""The cases of driving a hand: slips, delay, effort, and doing no harm."""
+"""The cases of driving a hand: slips, delay, effort, and a wrong signal."""
 
 import collections
 import dataclasses
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from benchmarks.daily_use import faults
-from benchmarks.daily_use.accuracy import Row
+from benchmarks.daily_use.accuracy import Row, loss
 from benchmarks.daily_use.contenders import decide
 from benchmarks.daily_use.continuous import Wearer, wearers
 from benchmarks.daily_use.people import People, Person
@@ -44,7 +44,6 @@ _WRONG_SIGNALS = {  # the signal's scale, and the levels of noise that are added
     "only noise of 3 levels": (0, 3),
 }
 _EFFORTS = ("20P", "40P", "80P")
-_FIVE, _OTHERS = (1, 2, 3, 4, 5), (6, 7, 8)  # of myo25 and longterm, where 1 is rest
 
 
 def slips(dataset: str, people: People) -> Iterator[Row]:
@@ -58,7 +57,7 @@ def slips(dataset: str, people: People) -> Iterator[Row]:
                 theirs = _felt(wearer, person, person.peer(person.test, **options).decided)
             for measure, title in _MEASURES.items():
                 both = getattr(ours, measure), getattr(theirs, measure)
-                yield _loss(f"{dataset}, {name}: {title}", *both)
+                yield loss(f"{dataset}, {name}: {title}", *both)
             if "steady" in options:
                 steady[name].append((ours.slips, ours.delay_ms))
         felt = (_felt(wearer, person, voted) for voted in _every_voting(person))
@@ -67,7 +66,7 @@ def slips(dataset: str, people: People) -> Iterator[Row]:
     for name, (count, delay_ms) in ((name, np.mean(both, axis=0)) for name, both in steady.items()):
         best = counts[delays_ms <= delay_ms].min(initial=counts[0])
         title = f"{dataset}, {name}: slips as a share of the best voting's at no more delay"
-        yield _loss(title, 100 * count / best)
+        yield loss(title, 100 * count / best)
 
 
 def reaction(people: People) -> Iterator[Row]:
@@ -79,7 +78,7 @@ def reaction(people: People) -> Iterator[Row]:
         for name in ("each window", "vote 9", "steady"):
             felt = _felt(wearer, person, decide(decoder, person.test, **_OPTIONS[name]).decided)
             for measure, title in _MEASURES.items():
-                yield _loss(f"myo_readings, wait learnt, {name}: {title}", getattr(felt, measure))
+                yield loss(f"myo_readings, wait learnt, {name}: {title}", getattr(felt, measure))
 
 
 def effort_order(people: People) -> Iterator[Row]:
@@ -96,34 +95,11 @@ def effort_order(people: People) -> Iterator[Row]:
         efforts, dead = np.mean(sound, axis=0), np.mean(spoilt, axis=0)
         rises = np.sign(np.diff(efforts[:, 1:])).min(axis=-1).clip(0)
         yield Row("intensity, effort orders 20%, 40% and 80% rightly", *100 * rises.mean(axis=1))
-        yield _loss("intensity, effort at rest", *100 * efforts[:, 0].mean(axis=1))
+        yield loss("intensity, effort at rest", *100 * efforts[:, 0].mean(axis=1))
         for n, level in enumerate(_EFFORTS):
             yield Row(f"intensity, effort at {level}", *100 * efforts[:, 1:, n].mean(axis=1))
         change = 100 * np.abs(dead - efforts)[:, 1:, 1].mean(axis=1)
-        yield _loss("intensity, its change at 40P with a dead electrode", *change)
-
-
-def misleading(people: People) -> Iterator[Row]:
-    """Trials 1 and 2 teach five gestures. `adapt` gets the wrong ones of 3, and 3 and 4 test."""
-    for dataset, subject in ((d, p) for d in ("longterm", "myo25") for p in people.of(d)):
-        segments, losses = [*subject.train, *subject.test], []
-        for session in sorted({segment.session for segment in segments}):
-            day = [s for s in segments if s.session == session]
-            train = [s for s in day if s.gesture in _FIVE and s.repetition in (1, 2)]
-            test = [s for s in day if s.gesture in _FIVE and s.repetition in (3, 4)]
-            decoder = Person(train, test, None).decoder
-            before = decide(decoder, test).accuracy
-            recordings = [
-                [s for s in day if s.gesture in (1, *taught, *_OTHERS) and s.repetition == 3]
-                for taught in ((2, 3), (4, 5), (2, 5))
-            ]
-            recordings += [[s for s in test if s.gesture in few] for few in ((2, 4), (1, 3, 5))]
-            for recording in recordings:
-                adapted, _ = decoder.adapt(*(segment.signal for segment in recording))
-                losses.append(0 if adapted is decoder else before - decide(adapted, test).accuracy)
-        for points in (10, 3):
-            name = f"{dataset}, misleading recordings on which adapt loses over {points} points"
-            yield _loss(name, 100 * float(np.mean(np.array(losses) > points)))
+        yield loss("intensity, its change at 40P with a dead electrode", *change)
 
 
 def wrong_signal(people: People) -> Iterator[Row]:
@@ -139,11 +115,7 @@ def wrong_signal(people: People) -> Iterator[Row]:
                     [dataclasses.replace(s, signal=x) for s, x in zip(test, signals, strict=True)]
                 )
                 moves = [100 * d.moves(rest).mean() if d else np.nan for d in pair]
-                yield _loss(f"{dataset}, movements from {name}", *moves)
-
-
-def _loss(name: str, ours: float, theirs: float = np.nan) -> Row:
-    return Row(name, ours, theirs, lower_is_better=True)
+                yield loss(f"{dataset}, movements from {name}", *moves)
 
 
 def _felt(wearer: Wearer, person: Person, decided: Sequence[int | None] | np.ndarray) -> Feel:

@@ -113,6 +113,7 @@ ADDED_IN_FORMAT_4 = {
     "onset_share": 0.3,
     "near_turn": 0.19,
     "far_turn_gain": 1.2,
+    "least_misfit": 1.5,
     "most_misfit_ratio": 2.0,
     "stray_share": 0.35,
     "stray_ratio": 3.5,

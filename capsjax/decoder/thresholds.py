@@ -117,6 +117,7 @@ class Thresholds:
     # Whether a recording can be believed. An untaught movement can look like a turned gesture.
     near_turn: float = 0.19  # of a ring
     far_turn_gain: float = 1.2  # over the root of the gestures, since few are easily made to fit
+    least_misfit: float = 1.5  # of a repetition's; a movement that is nearer has not changed
     most_misfit_ratio: float = 2.0  # of the usual gesture once turned, to the best ones as they are
     stray_share: float = 0.35  # of the squared distance between gestures, for a hold to be untaught
     stray_ratio: float = 3.5  # and that many times as far as the nearest quarter of the holds are

@@ -94,3 +94,16 @@ def test_untaught_movements_are_not_taken_for_a_turn(real_recordings):
         assert adapted is decoder and not found.changed
     turned = [np.roll(s.signal, 3, 1) for s in day if s.gesture <= 5 and s.repetition == 3]
     assert decoder.adapt(*turned)[1].turns[0].electrodes == -3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("taught", "given"), [((0, 2, 3), (0, 2, 4)), ((0, 1, 4), (1, 4, 3))], ids=["mixed", "learnt"]
+)
+def test_nothing_changes_while_some_movements_are_as_taught(real_recordings, taught, given):
+    segments = open_recordings(Selection("ciil", str(real_recordings / "ciil_shift.zip"))).read(0)
+    day = [s for s in segments if s.session == "training"]
+    train = [s for s in day if s.gesture in taught and s.repetition < 2]
+    decoder = api.fit([s.signal for s in train], [s.gesture for s in train], 200)
+    recording = [s.signal for s in day if s.gesture in given and s.repetition == 2]
+    assert decoder.adapt(*recording)[0] is decoder

@@ -38,7 +38,9 @@ class GestureSpace:
         features = self.features(memory.windows)
         self._classes, labels = np.unique(memory.labels, return_inverse=True)
         self._means = class_means(features, labels)
-        offsets, self._usual_move = _between_repetitions(features, labels, memory.repetitions)
+        self._movements = self._classes[self._classes != state.rest]
+        offsets, usual_move = _between_repetitions(features, labels, memory.repetitions)
+        self._usual_move = max(usual_move, 1e-12)
         drift = self._model.drift(features.shape[2])
         centred = self._means - self._means.mean(axis=0)
         errors = features - self._means[labels]
@@ -58,15 +60,19 @@ class GestureSpace:
         far = moves > max(t.stray_share * apart, t.stray_ratio * np.percentile(moves, 25))
         return held[far & (far.mean() > t.usual_far_share)]
 
-    def misfits(self, features: Features) -> Float[np.ndarray, "gestures"]:
-        """Returns each gesture's squared distance to the nearest hold among successive windows."""
+    def misfits(self, features: Features) -> Float[np.ndarray, "movements"]:
+        """Returns each movement's squared distance to the nearest hold among successive windows.
+
+        Like `move`, it is over that of a remembered repetition. But no untaught hold adds to it.
+        """
         holds = find_holds(self._points(features), self._thresholds)
         sizes = np.bincount(holds)
         held = np.flatnonzero(sizes >= min(self._thresholds.shortest_hold, sizes.max()))
         # Less what chance adds to the mean of a few windows, which overlap by half.
         chance = np.median(np.square(features[2:] - features[:-2]).sum(axis=(1, 2))) / 2
-        distances = self.distances(class_means(features, holds, held))
-        return (distances - _OVERLAP_COST * chance / sizes[held, None]).min(axis=0).clip(0)
+        distances = self.distances(class_means(features, holds, held))[:, self._movements]
+        nearest = (distances - _OVERLAP_COST * chance / sizes[held, None]).min(axis=0)
+        return nearest.clip(0) / self._usual_move
 
     def distances(self, features: Features) -> Float[np.ndarray, "windows gestures"]:
         """Returns the squared distance to each gesture, which is infinite for one never shown."""
@@ -79,7 +85,7 @@ class GestureSpace:
         """Returns the gestures' median squared move, over that of a remembered repetition."""
         old = self._means[np.isin(self._classes, labels)]
         moves = np.square(class_means(features, labels) - old).sum(axis=(1, 2))
-        return float(np.median(moves)) / max(self._usual_move, 1e-12)
+        return float(np.median(moves)) / self._usual_move
 
     def features(self, windows: Windows) -> Features:
         return on_every_core(functools.partial(self._model.encode, self._encoder), windows)

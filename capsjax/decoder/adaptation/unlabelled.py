@@ -153,8 +153,8 @@ def _is_clear(
 ) -> bool:
     """Whether the evidence for an alignment is more than untaught movements could give.
 
-    A far turn, or a mirror, must gain much. And no mix is believed if some gestures already fit
-    far better without it than most do with it.
+    A far turn, or a mirror, must gain much. And no mix is believed if, without it, some
+    movements are as they were taught, or fit far better than most do with it.
     """
     t = state.thresholds
     is_near = all(
@@ -163,11 +163,12 @@ def _is_clear(
     )
     if not is_near and alignment.gain < t.far_turn_gain / math.sqrt(alignment.gestures):
         return False
-    moves = [k for k in np.unique(state.memory.labels) if k != state.rest]
     before, after = (
-        space.misfits(space.features(mixed))[moves]
+        space.misfits(space.features(mixed))
         for mixed in (windows * signs, windows @ alignment.mix.T)
     )
+    if np.percentile(before, 25, method="lower") < t.least_misfit:
+        return False
     return bool(np.median(after) <= t.most_misfit_ratio * np.percentile(before, 25))
 
 
@@ -184,6 +185,8 @@ def _learnt(
         labels[np.isin(labels, space.strays(features[sure], labels[sure]))] = UNSURE
     if not np.array_equal(closest_mix, state.to_training):
         features = space.features(windows @ state.to_training.T)
+    if np.median(space.misfits(features)) < t.least_misfit:
+        return state, 0, ""
     windows, features, labels = (x[labels != UNSURE] for x in (windows, features, labels))
     held, known = len(np.unique(labels)), len(np.unique(state.memory.labels))
     if held and space.move(features, labels) < t.least_move:
