@@ -17,7 +17,7 @@ from capsjax.models import build_model
 from capsjax.studies import run_study, summarise, write_report
 from capsjax.studies.core.loading import load_subjects
 from capsjax.studies.emgcaps import protocol as emgcaps
-from capsjax.training import step
+from capsjax.training import SCHEDULES
 from capsjax.training.checkpoints import Checkpoints
 
 SIMULATION = Simulation(3, 52, 3, 16, 200.0, hold_ms=400.0, rest_ms=600.0)
@@ -184,4 +184,4 @@ def test_the_loss_weighs_the_margin_and_the_true_class_reconstruction():
 
 
 def test_the_rate_falls_by_a_tenth_each_epoch():
-    assert step.SCHEDULES["epochs"](0, epoch=2) == pytest.approx(0.81)
+    assert SCHEDULES["epochs"](0, epoch=2) == pytest.approx(0.81)
