@@ -22,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 from flax import traverse_util
+from scipy.ndimage import uniform_filter1d
 
 import capsjax
 from capsjax import decoder
@@ -78,6 +79,7 @@ RUNS = {
     "aligned": "transfer models=dilated_eff_caps,covcaps transfer.methods=none,aligned export=true"
     " transfer.targets=2 transfer.repetitions=1 train_on_signal.steps=20 preprocess.hop_ms=20"
     " settings.dilated_eff_caps.filters=4,4 settings.dilated_eff_caps.envelope_ms=50",
+    "selected": "compare models=lda_td sweep.preprocess.window_ms=100,200 select=subject",
 }
 RECORD = (
     "record --from=replay:simulated --rate=200 --gestures=rest,fist --out=takes"
@@ -190,6 +192,10 @@ def _humming(signals):
     return [x + (level * np.sin(np.pi / 2 * np.arange(len(x))[:, None])).round() for x in signals]
 
 
+def _enveloped(signals):
+    return [uniform_filter1d(np.abs(signal), 20, axis=0).round(2) for signal in signals]
+
+
 def _with_faults(signals):
     """The signals, then again with one electrode noisy, and with another dead at the end."""
     clean = np.concatenate(signals)
@@ -211,6 +217,10 @@ def _write_decoders(simulation):
             decoder.fit(_humming(train[0]), train[1], 200, model="lda_cov"),
             _humming(test),
         ),
+        "envelopes": (
+            decoder.fit(_enveloped(train[0]), train[1], 200, envelope=True),
+            _enveloped(test),
+        ),
         "adapted": (adapted, _turned(test)),
         "calibrated": (fitted.calibrate(_turned(test), gestures), _turned(train[0][:4])),
     }
@@ -222,12 +232,14 @@ def _write_decoders(simulation):
     for path, (one, signals) in made.items():
         one.save(path)
         stored[path] = signals
-    expected = {"decisions": {}, "voted": {}}
+    expected = {"decisions": {}, "voted": {}, "steady": {}}
     for path, signals in stored.items():
         np.save(f"{path}.npy", signal := _with_faults(signals))
         expected["decisions"][path] = decoder.load(path).predict(signal)
         voted = decoder.load(path).predict(signal, vote=3, reject=0.7)
         expected["voted"][path] = [decision.gesture for decision in voted]
+        steady = decoder.load(path).predict(signal, steady=True)
+        expected["steady"][path] = [(decision.gesture, decision.effort) for decision in steady]
     return expected
 
 

@@ -115,7 +115,7 @@ def test_a_finished_run_trains_only_references_and_gives_the_same_tables(
     after = tables_in(folder)
     assert after.keys() == before.keys() | ({"reference.csv"} if "references" in config else set())
     for table in before:
-        now = after[table].drop(columns="macro_f1", errors="ignore")
+        now = after[table].drop(columns={"macro_f1"} - set(before[table]), errors="ignore")
         pd.testing.assert_frame_equal(now, before[table], atol=1e-4, obj=table)
 
 
@@ -167,7 +167,13 @@ def test_decoders_decide_as_they_did_even_when_saved_again(release, tmp_path):
             voted = stored.predict(signal, vote=3, reject=0.7)
             assert [d.gesture for d in voted] == release.voted[path], path
         stored.save(tmp_path / str(number))
-        assert decoder.load(tmp_path / str(number)).predict(signal) == now, path
+        again = decoder.load(tmp_path / str(number))
+        assert again.predict(signal) == now, path
+        if hasattr(release, "steady"):
+            steady = again.predict(signal, steady=True)
+            gestures, efforts = zip(*release.steady[path], strict=True)
+            assert tuple(d.gesture for d in steady) == gestures, path
+            np.testing.assert_allclose([d.effort for d in steady], efforts, atol=2e-3, err_msg=path)
 
 
 def test_a_folder_from_record_is_read_and_goes_on(release, tmp_path):
