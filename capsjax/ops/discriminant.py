@@ -1,5 +1,6 @@
 """Linear discriminant analysis with shrinkage, in closed form. It is fitted once, on the host."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -50,14 +51,21 @@ def discriminant(
 def low_rank(within: Covariance, rank: int) -> tuple[Float[np.ndarray, "rank size"], float]:
     """Returns factors F and a residual r, such that Fᵀ F + r I has the largest variances."""
     size = len(within)
-    if size < _LARGE:
-        variances, axes = (part[..., -rank:] for part in np.linalg.eigh(within))
-    else:
-        from scipy.linalg import eigh  # slow to import, but finds only those that are wanted
-
-        variances, axes = eigh(within.astype(np.float32), subset_by_index=(size - rank, size - 1))
+    variances, axes = _largest_eigenpairs(within, rank)
     residual = float(np.trace(within) - variances.sum()) / (size - rank)
     return (axes * np.sqrt(np.maximum(variances - residual, 0))).T, residual
+
+
+def _largest_eigenpairs(within: Covariance, count: int) -> tuple[np.ndarray, np.ndarray]:
+    size = len(within)
+    if size >= _LARGE:
+        from scipy.linalg import eigh  # slow to import, but finds only those that are wanted
+
+        # It may not converge where many are equal, as when there are fewer windows than `count`.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return eigh(within.astype(np.float32), subset_by_index=(size - count, size - 1))
+    variances, axes = np.linalg.eigh(within)
+    return variances[-count:], axes[:, -count:]
 
 
 def woodbury(factors: Float[np.ndarray, "rank size"], residual: float) -> np.ndarray:

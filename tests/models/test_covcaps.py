@@ -1,3 +1,5 @@
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -85,7 +87,10 @@ def test_shrinkage_and_low_rank_against_scikit_learn_and_a_plain_inverse():
     )
 
 
-def test_a_large_covariance_has_the_same_low_rank_form(monkeypatch):
+@pytest.mark.parametrize("converges", [True, False])
+def test_a_large_covariance_has_the_same_low_rank_form(converges, monkeypatch):
+    if not converges:
+        monkeypatch.setattr(scipy.linalg, "eigh", mock.Mock(side_effect=np.linalg.LinAlgError))
     within = np.cov(np.random.default_rng(0).normal(size=(6, 30)))
     factors, residual = low_rank(within, 2)
     monkeypatch.setattr("capsjax.ops.discriminant._LARGE", 0)
