@@ -19,6 +19,22 @@ def test_the_seed_and_the_subject_decide_the_signal():
     assert not np.array_equal(signal(1), signal(1, seed=1))
 
 
+def test_a_large_subject_is_simulated_once_for_each_setting(tmp_path, monkeypatch):
+    def read(subject, **changes):
+        simulation = dataclasses.replace(SMALL, **changes)
+        selection = Selection("simulated", cache=str(tmp_path), simulation=simulation)
+        return open_recordings(selection).read(subject)
+
+    monkeypatch.setattr("capsjax.data.datasets.simulated._LEAST_STORED", 0)
+    expected, others = SMALL.segments(1), [read(2), read(1, seed=1)]
+    read(1)
+    monkeypatch.setattr(Simulation, "_contract", lambda *_: pytest.fail("it simulated again"))
+    for stored, fresh in zip(read(1, subjects=3), expected, strict=True):
+        np.testing.assert_array_equal(stored.signal, fresh.signal)
+        assert vars(stored) | {"signal": None} == vars(fresh) | {"signal": None}
+    assert not any(np.array_equal(other[0].signal, expected[0].signal) for other in others)
+
+
 def test_it_resembles_emg():
     segments = SMALL.segments(1)
     signals = np.stack([segment.signal[:1800] for segment in segments])

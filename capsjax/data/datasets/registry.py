@@ -7,8 +7,9 @@ from capsjax.data.datasets.flexemg import FlexEmg
 from capsjax.data.datasets.folder import FILE_OPTIONS, Folder
 from capsjax.data.datasets.hd65 import Hd65
 from capsjax.data.datasets.myo_readings import MyoReadings
+from capsjax.data.datasets.simulated import Simulated
 from capsjax.data.datasets.unibo import UniBo
-from capsjax.data.selection import Dataset, Recordings, Selection, choose_subjects
+from capsjax.data.selection import Dataset, Recordings, Selection
 from capsjax.data.splits import Split
 from capsjax.errors import look_up
 
@@ -36,22 +37,6 @@ CIIL = Folder(
     url="https://github.com/LibEMG/CIILData/archive/HEAD.zip",
     part="ElectrodeShift",
 )
-
-
-class Simulated:
-    """The simulator, as a dataset."""
-
-    split = ninapro.DB2.split
-
-    def open(self, selection: Selection) -> Recordings:
-        selection.refuse("path", "exercises", "rest", "pattern", "rate")
-        simulation = selection.simulation
-        everyone = range(1, simulation.subjects + 1)
-        return Recordings(
-            choose_subjects(selection.subjects, everyone, "the simulation"),
-            {number: f"simulated {number}" for number in range(1, simulation.gestures + 1)},
-            lambda subject: simulation.segments(int(subject)),
-        )
 
 
 BUILT_IN_DATASETS: dict[str, Dataset] = {
