@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from capsjax.ops.cpu.products import convolve_by_products, ring_by_products
-from capsjax.ops.cpu.switch import plain_or_fast
+from capsjax.ops.cpu.switch import chosen_implementation, plain_or_fast
+from capsjax.ops.taps import convolve_by_taps, convolve_natively, reaches
 
 
 def convolve(
@@ -41,11 +42,8 @@ def convolve(
 def _convolve(
     x: Array, kernel: Array, strides: Sequence[int], dilations: Sequence[int], padding: str
 ) -> Array:
-    space = "HWDXYZ"[: x.ndim - 2]
-    layout = (f"N{space}C", f"{space}IO", f"N{space}C")
-    return lax.conv_general_dilated(
-        x, kernel, strides, padding, rhs_dilation=dilations, dimension_numbers=layout
-    )
+    form = convolve_natively if chosen_implementation() == "native" else convolve_by_taps
+    return form(x, kernel, strides, dilations, padding)
 
 
 def ring_convolve(
@@ -63,10 +61,10 @@ def ring_convolve(
 def _ring_convolve(
     x: Array, kernel: Array, strides: Sequence[int], dilations: Sequence[int], padding: str
 ) -> Array:
-    reaches = _reaches(kernel, dilations)
-    in_time, _ = lax.padtype_to_pads(x.shape[1:3], reaches, strides, padding)
+    spans = reaches(kernel, dilations)
+    in_time, _ = lax.padtype_to_pads(x.shape[1:3], spans, strides, padding)
     before = kernel.shape[1] // 2 * dilations[1]
-    x = jnp.pad(x, [(0, 0), (0, 0), (before, reaches[1] - 1 - before), (0, 0)], mode="wrap")
+    x = jnp.pad(x, [(0, 0), (0, 0), (before, spans[1] - 1 - before), (0, 0)], mode="wrap")
     x = jnp.pad(x, [(0, 0), in_time, (0, 0), (0, 0)])
     return _convolve(x, kernel, strides, dilations, "VALID")
 
@@ -83,12 +81,7 @@ def _settings(
         (step,) * (kernel.ndim - 2) if isinstance(step, int) else tuple(step)
         for step in (stride, dilation)
     )
-    for size, reach in zip(sizes, _reaches(kernel, dilations), strict=False):
+    for size, reach in zip(sizes, reaches(kernel, dilations), strict=False):
         if padding == "VALID" and reach > size:
             raise ValueError(f"A kernel that spans {reach} does not fit an axis of {size}.")
     return {"strides": strides, "dilations": dilations, "padding": padding}
-
-
-def _reaches(kernel: Array, dilations: Sequence[int]) -> list[int]:
-    """How many inputs a dilated kernel spans along each axis."""
-    return [(taps - 1) * step + 1 for taps, step in zip(kernel.shape[:-2], dilations, strict=True)]

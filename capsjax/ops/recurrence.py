@@ -1,5 +1,8 @@
 """The LSTM, and the temporal dilation of Sun et al. (2021). Time is the leading axis."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.nn import sigmoid
@@ -54,13 +57,17 @@ def _lstm(inputs: Array, kernel: Array, recurrent: Array, bias: Array) -> Array:
         operands = x.astype(inputs.dtype), weights.astype(inputs.dtype)
         return jnp.dot(*operands, preferred_element_type=weights.dtype)
 
-    def step(state: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], Array]:
-        hidden, cell = state
-        gates = product(x, kernel) + product(hidden, recurrent) + bias[None]
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # storing each gate would take a kernel
+    def update(gates: Array, cell: Array) -> tuple[Array, Array]:
         input_gate, forget_gate, candidate, output_gate = jnp.split(gates, 4, axis=-1)
         cell = sigmoid(forget_gate) * cell + sigmoid(input_gate) * jnp.tanh(candidate)
-        hidden = sigmoid(output_gate) * jnp.tanh(cell)
+        return sigmoid(output_gate) * jnp.tanh(cell), cell
+
+    def step(state: tuple[Array, Array], drive: Array) -> tuple[tuple[Array, Array], Array]:
+        hidden, cell = update(drive + product(state[0], recurrent), state[1])
         return (hidden, cell), hidden
 
+    # An accelerator's time goes on launching kernels, so a step holds only what needs the last one.
+    drives = product(inputs, kernel) + bias[None, None]
     zeros = jnp.zeros((inputs.shape[1], len(recurrent)), recurrent.dtype)
-    return lax.scan(step, (zeros, zeros), inputs)[1]
+    return lax.scan(step, (zeros, zeros), drives, unroll=4)[1]

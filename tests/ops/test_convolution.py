@@ -48,7 +48,9 @@ def loop_convolve(x, kernel, cotangent, stride, dilation, padding):
         ((6, 2), (3, 2), (2, 2), 1, (1, 8), "SAME"),  # every tap reads only padding
     ],
 )
-@pytest.mark.parametrize(("implementation", "wide"), [("plain", 64), ("fast", 64), ("fast", 1)])
+@pytest.mark.parametrize(
+    ("implementation", "wide"), [("plain", 64), ("native", 64), ("fast", 64), ("fast", 1)]
+)
 def test_values_and_gradients_equal_a_plain_loop(
     space, taps, features, stride, dilation, padding, implementation, wide, monkeypatch
 ):
@@ -70,7 +72,7 @@ def test_values_and_gradients_equal_a_plain_loop(
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_the_cpu_path_equals_the_native_one_on_random_shapes(seed, monkeypatch):
+def test_every_form_equals_xlas_on_random_shapes(seed, monkeypatch):
     monkeypatch.setattr(products, "_WIDE", 64 if seed < 8 else 1)
     rng = np.random.default_rng(seed)
     axes, padding = rng.integers(1, 4), ["VALID", "SAME"][seed % 2]
@@ -79,21 +81,25 @@ def test_the_cpu_path_equals_the_native_one_on_random_shapes(seed, monkeypatch):
     x = rng.normal(size=(2, *(least + rng.integers(0, 5, axes)), 2)).astype(np.float32)
     kernel = rng.normal(size=(*taps, 2, rng.integers(1, 12))).astype(np.float32)
     convolve = jax.jit(lambda x, kernel: ops.convolve(x, kernel, strides, dilations, padding))
-    with ops.implementation("plain"):
-        native = convolve(x, kernel)
-    np.testing.assert_allclose(convolve(x, kernel), native, atol=1e-4)
+    space = "HWD"[:axes]
+    layout = (f"N{space}C", f"{space}IO", f"N{space}C")
+    expected = jax.lax.conv_general_dilated(x, kernel, strides, padding, None, dilations, layout)
+    for implementation in ("fast", "plain", "native"):
+        with ops.implementation(implementation):
+            np.testing.assert_allclose(convolve(x, kernel), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_cpus_ring_equals_the_plain_one_even_if_the_kernel_laps_it(seed):
+def test_every_form_of_the_ring_agrees_even_if_the_kernel_laps_it(seed):
     rng = np.random.default_rng(seed)
     strides, dilations = rng.integers(1, 4, (2, 2)).tolist()
     x, kernel = rng.normal(size=(2, 9, 4, 2)), rng.normal(size=(3, 2 + seed, 2, 2 + 2 * seed))
     padding = ["VALID", "SAME"][seed % 2]
     convolve = jax.jit(lambda x, kernel: ring_convolve(x, kernel, strides, dilations, padding))
-    with ops.implementation("plain"):
-        plain = convolve(x, kernel)
-    np.testing.assert_allclose(convolve(x, kernel), plain, atol=1e-4)
+    fast = convolve(x, kernel)
+    for implementation in ("plain", "native"):
+        with ops.implementation(implementation):
+            np.testing.assert_allclose(convolve(x, kernel), fast, atol=1e-4)
 
 
 @pytest.mark.parametrize("implementation", ["plain", "fast"])

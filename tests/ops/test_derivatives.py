@@ -17,7 +17,7 @@ OPERATIONS = {
         [(None, 70, 2), (2, 2, 2, 70)],
     ),
     "attention_routing": (ops.attention_routing, [(None, 5, 2), (3, 4, 2, 5), (3, 5)]),
-    "convolve": (lambda x, kernel: ops.convolve(x, kernel) ** 2, [(None, 6, 2), (3, 2, 3)]),
+    "convolve": (lambda x, kernel: ops.convolve(x, kernel, 1, 2) ** 2, [(None, 6, 2), (3, 2, 3)]),
     "lstm": (ops.lstm, [(4, None, 2), (2, 12), (3, 12), (12,)]),
     "dilate": (lambda x: ops.dilate(x, 1) ** 2, [(5, None)]),
     "dropout": (lambda x: ops.dropout(jax.random.key(0), x, 0.5) ** 2, [(None, 3)]),
@@ -56,6 +56,7 @@ def test_every_public_operation_is_listed():
     [
         *((name, batch, "fast", "mixed") for name in OPERATIONS for batch in (8, 32)),
         *((name, 32, "plain", "mixed") for name in (*HAND_WRITTEN, "convolve", "dropout")),
+        ("convolve", 8, "native", "mixed"),
         *((name, 32, "fast", "alike") for name in HAND_WRITTEN),
     ],
 )

@@ -58,6 +58,6 @@ def test_the_environment_sets_the_switch_and_a_wrong_name_is_refused():
         return (done.stdout + done.stderr).decode()
 
     assert chosen("plain") == "plain\n"
-    assert "CAPSJAX_OPS named 'slow'; choose from fast, plain." in chosen("slow")
+    assert "CAPSJAX_OPS named 'slow'; choose from fast, plain, native." in chosen("slow")
     with pytest.raises(InputError, match="did you mean 'plain'"), ops.implementation("plan"):
         pass

@@ -22,7 +22,7 @@ CLASSES, BATCH, STEPS = 3, 8, 40
 FAST_PATHS = {
     "narrow": (products, "_one_product"),
     "rows": (products, "_by_whole_rows"),
-    "taps": (products, "_product_per_tap"),
+    "taps": (products, "sum_over_taps"),
     "winograd": (products, "_winograd"),
     "grid": (products, "_winograd_on_grid"),
     "norm": (folded_norm, "FoldedBatchNorm"),

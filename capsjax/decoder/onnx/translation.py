@@ -13,10 +13,12 @@ import jax.experimental
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from capsjax import ops
 from capsjax.decoder.onnx import complex_parts, primitives
 from capsjax.decoder.onnx.graph import Graph, Node, Tensor, Value, shaped
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
+_CHECKPOINTS = ("checkpoint", "remat2")
 
 
 def to_graph(function: Callable[[Any], Any], argument: Tensor) -> Graph:
@@ -27,7 +29,8 @@ def to_graph(function: Callable[[Any], Any], argument: Tensor) -> Graph:
     """
     graph = Graph([argument])
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
-    with home.enable_x64(False), jax.numpy_rank_promotion("allow"):
+    # ONNX has a convolution of its own, and the fast paths for a CPU are made for XLA.
+    with home.enable_x64(False), jax.numpy_rank_promotion("allow"), ops.implementation("native"):
         results = _traced(graph, function, [argument])
     for name, result in results.items():
         output = graph.batched(result)
@@ -79,9 +82,8 @@ def _apply(graph: Graph, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         return [_traced(graph, complex_parts.matrix_logarithm, operands)]
     if name in _CALLS:
         return _run(graph, params.get("jaxpr") or params["call_jaxpr"], operands)
-    if name == "platform_index":
-        # An op's plain form, which accelerators take. Its fast path for CPUs is made for XLA.
-        return [np.array(params["platforms"].index(None), np.int32)]
+    if name in _CHECKPOINTS:
+        return _run(graph, ClosedJaxpr(params["jaxpr"], ()), operands)
     if name == "cond" and isinstance(operands[0], np.ndarray):
         return _run(graph, params["branches"][int(operands[0])], operands[1:])
     if all(isinstance(x, np.ndarray) for x in operands):

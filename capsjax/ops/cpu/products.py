@@ -5,10 +5,8 @@ loop or under `vmap`. Written as matrix products, both gradients are matrix prod
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,29 +16,24 @@ from jaxtyping import Array
 
 from capsjax.ops.cpu import winograd
 from capsjax.ops.cpu.fusion import unfused
+from capsjax.ops.taps import (
+    Axis,
+    patches,
+    plan,
+    shifted,
+    sum_over_taps,
+    tap_offsets,
+    total,
+)
 
 _WIDE = 64  # from this many features, arithmetic limits a layer's speed, and not memory
-
-
-class _Axis(NamedTuple):
-    """The indexing of a convolution along one spatial axis.
-
-    Output i of kernel tap `taps[k]` reads input `offsets[k] + i * stride`.
-    """
-
-    position: int
-    outputs: int
-    stride: int
-    taps: tuple[int, ...]
-    offsets: tuple[int, ...]
 
 
 def convolve_by_products(
     x: Array, kernel: Array, strides: Sequence[int], dilations: Sequence[int], padding: str
 ) -> Array:
     """Computes `convolve`, in the form that suits the layer."""
-    axes = _plan_axes(x.shape[1:-1], kernel.shape[:-2], strides, dilations, padding)
-    kernel = kernel[tuple(slice(axis.taps[0], axis.taps[-1] + 1) for axis in axes)]
+    axes, kernel = plan(x, kernel, strides, dilations, padding)
     grid = axes[1:]
     if len(grid) > 1 and _suits_winograd(x, kernel) and all(map(_is_one_tile, grid)):
         return _winograd_on_grid(x, kernel, axes[0], grid)
@@ -61,10 +54,10 @@ def ring_by_products(
         return in_time(turned, kernel.reshape(taps, 1, -1, features_out))[:, :, :: strides[1]]
     products = in_time(x, kernel.swapaxes(1, 2).reshape(taps, 1, features_in, -1))
     parts = zip(jnp.split(products, ring_taps, axis=-1), shifts, strict=True)
-    return _add(jnp.roll(part, shift, axis=2) for part, shift in parts)[:, :, :: strides[1]]
+    return total(jnp.roll(part, shift, axis=2) for part, shift in parts)[:, :, :: strides[1]]
 
 
-def _by_products(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
+def _by_products(x: Array, kernel: Array, axes: Sequence[Axis]) -> Array:
     first, *others = axes
     if min(kernel.shape[-2:]) < _WIDE:
         if len(others) == 1 and others[0].stride > 1 and math.prod(x.shape[2:]) <= 2 * _WIDE:
@@ -77,7 +70,7 @@ def _by_products(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
     return _product_per_tap(_patches(x, axes=(first,)), stacked, others)
 
 
-def _one_product(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
+def _one_product(x: Array, kernel: Array, axes: Sequence[Axis]) -> Array:
     """Convolves a narrow layer with a single matrix product.
 
     The input is shifted along the first axis before the product, and along the others after it.
@@ -88,12 +81,12 @@ def _one_product(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
     # With few input features, whole patches are smaller than the copies of the output. With a
     # stride, most of those copies would be thrown away.
     count = len(axes) if 4 * features_in <= features_out or axes[-1].stride > 1 else 1
-    patches, after = _patches(x, axes=axes[:count]), axes[count:]
-    products = _product(patches, jnp.moveaxis(kernel, -2, count).reshape(patches.shape[-1], -1))
+    stacked, after = _patches(x, axes=axes[:count]), axes[count:]
+    products = _product(stacked, jnp.moveaxis(kernel, -2, count).reshape(stacked.shape[-1], -1))
     return _shifted_sum(products, axes=after) if after else products
 
 
-def _by_whole_rows(x: Array, kernel: Array, first: _Axis, second: _Axis) -> Array:
+def _by_whole_rows(x: Array, kernel: Array, first: Axis, second: Axis) -> Array:
     """Takes a short second axis as more features, with a Toeplitz matrix for each tap of the first.
 
     Multiplying by its zeros costs less than the gradient of a stride across so short an axis.
@@ -107,26 +100,16 @@ def _by_whole_rows(x: Array, kernel: Array, first: _Axis, second: _Axis) -> Arra
 
 
 @unfused
-def _shifted_sum(products: Array, *, axes: Sequence[_Axis]) -> Array:
-    parts = jnp.split(products, len(_shifts(axes)), axis=-1)
-    return _add(_shift(part, axes, s) for part, s in zip(parts, _shifts(axes), strict=True))
+def _shifted_sum(products: Array, *, axes: Sequence[Axis]) -> Array:
+    parts = jnp.split(products, len(tap_offsets(axes)), axis=-1)
+    return total(shifted(part, axes, s) for part, s in zip(parts, tap_offsets(axes), strict=True))
 
 
-def _product_per_tap(x: Array, kernel: Array, axes: Sequence[_Axis]) -> Array:
-    """Convolves with one matrix product for each tap, which skips the padding."""
-    parts = []
-    for offsets, weights in zip(_shifts(axes), lax.collapse(kernel, 0, -2), strict=True):
-        read, edges = x, [(0, 0)] * x.ndim
-        for axis, offset in zip(axes, offsets, strict=True):
-            places = range(offset, offset + axis.outputs * axis.stride, axis.stride)
-            real = [i for i, at in enumerate(places) if 0 <= at < x.shape[axis.position]] or [0]
-            read = _shift(read, [axis._replace(outputs=len(real))], [places[real[0]]])
-            edges[axis.position] = (real[0], axis.outputs - 1 - real[-1])
-        parts.append(jnp.pad(_product(read, weights), edges))
-    return _add(parts)
+def _product_per_tap(x: Array, kernel: Array, axes: Sequence[Axis]) -> Array:
+    return sum_over_taps(_product, x, kernel, axes)
 
 
-def _winograd(x: Array, kernel: Array, first: _Axis, others: Sequence[_Axis]) -> Array:
+def _winograd(x: Array, kernel: Array, first: Axis, others: Sequence[Axis]) -> Array:
     """Convolves by Winograd's method along the first axis, in tiles of outputs that share inputs.
 
     Two outputs of three taps take four products, not six. Four of five take eight, not twenty.
@@ -137,8 +120,8 @@ def _winograd(x: Array, kernel: Array, first: _Axis, others: Sequence[_Axis]) ->
     whole = first._replace(outputs=first.outputs + _surplus(first))
 
     def input_of_tiles(place: int) -> Array:
-        shifted = _shift(x, [whole], [first.offsets[0] + place * dilation])
-        return shifted.reshape(len(x), -1, tile, dilation, *x.shape[2:])[:, :, 0]
+        read = shifted(x, [whole], [first.offsets[0] + place * dilation])
+        return read.reshape(len(x), -1, tile, dilation, *x.shape[2:])[:, :, 0]
 
     inputs = winograd.combined(*map(input_of_tiles, range(2 * tile)), matrix=to_inputs)
     kernels = winograd.combined(*kernel, matrix=to_kernel)
@@ -148,7 +131,7 @@ def _winograd(x: Array, kernel: Array, first: _Axis, others: Sequence[_Axis]) ->
     return lax.collapse(outputs, 1, 4)[:, : first.outputs]
 
 
-def _winograd_on_grid(x: Array, kernel: Array, first: _Axis, grid: Sequence[_Axis]) -> Array:
+def _winograd_on_grid(x: Array, kernel: Array, first: Axis, grid: Sequence[Axis]) -> Array:
     """Convolves by Winograd's method across a small grid of electrodes, which is a single tile.
 
     A 5x5 grid and a 2x2 kernel take 36 convolutions along the first axis, not 81.
@@ -170,65 +153,19 @@ def _suits_winograd(x: Array, kernel: Array) -> bool:
     return min(kernel.shape[-2:]) >= _WIDE and x.dtype.itemsize >= 4
 
 
-def _is_one_tile(axis: _Axis) -> bool:
+def _is_one_tile(axis: Axis) -> bool:
     is_dense = axis.stride == 1 and set(np.diff(axis.offsets)) == {1}
     return is_dense and 4 <= axis.outputs <= winograd.LONGEST_TILE + 1 - len(axis.taps)
 
 
-def _surplus(axis: _Axis) -> int:
+def _surplus(axis: Axis) -> int:
     """Counts the outputs past the end that Winograd's method computes only to complete tiles."""
     return -axis.outputs % (axis.offsets[-1] - axis.offsets[0])
 
 
-@unfused
-def _patches(x: Array, *, axes: Sequence[_Axis]) -> Array:
-    return jnp.concatenate([_shift(x, axes, shift) for shift in _shifts(axes)], axis=-1)
+_patches = unfused(patches)
 
 
 @unfused
 def _product(x: Array, weights: Array) -> Array:
     return (x.reshape(-1, len(weights)) @ weights).reshape(*x.shape[:-1], -1)
-
-
-def _add(terms: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.add, terms)
-
-
-def _plan_axes(
-    sizes: Sequence[int],
-    kernel_sizes: Sequence[int],
-    strides: Sequence[int],
-    dilations: Sequence[int],
-    padding: str,
-) -> tuple[_Axis, ...]:
-    reaches = [(taps - 1) * step + 1 for taps, step in zip(kernel_sizes, dilations, strict=True)]
-    # As Python numbers, which older versions of JAX do not give.
-    pads = np.array(lax.padtype_to_pads(sizes, reaches, strides, padding)).tolist()
-    axes = []
-    for i, (size, stride, (low, high)) in enumerate(zip(sizes, strides, pads, strict=True)):
-        outputs = (size + low + high - reaches[i]) // stride + 1
-        offsets = [tap * dilations[i] - low for tap in range(kernel_sizes[i])]
-        # A wide dilation across few electrodes leaves taps that read nothing but padding.
-        span = (outputs - 1) * stride
-        taps = [tap for tap, offset in enumerate(offsets) if -span <= offset < size] or [0]
-        axes.append(_Axis(i + 1, outputs, stride, tuple(taps), tuple(offsets[t] for t in taps)))
-    return tuple(axes)
-
-
-def _shifts(axes: Sequence[_Axis]) -> list[tuple[int, ...]]:
-    return list(itertools.product(*(axis.offsets for axis in axes)))
-
-
-def _shift(x: Array, axes: Sequence[_Axis], offsets: Sequence[int]) -> Array:
-    """Returns the input that one tap reads for every output, with zeros past the edges."""
-    edges = [(0, 0, 0)] * x.ndim
-    for axis, offset in zip(axes, offsets, strict=True):
-        end = offset + axis.outputs * axis.stride
-        edges[axis.position] = (-offset, end - x.shape[axis.position], 0)  # negative padding crops
-    x = lax.pad(x, jnp.zeros((), x.dtype), edges)
-    for axis in axes:
-        if axis.stride > 1:  # the gradient of a strided slice is several times slower
-            before, after = x.shape[: axis.position], x.shape[axis.position + 1 :]
-            x = x.reshape(*before, axis.outputs, axis.stride, *after)
-            x = lax.index_in_dim(x, 0, axis.position + 1, keepdims=False)
-    return x

@@ -13,7 +13,7 @@ from capsjax.errors import unknown
 
 T = TypeVar("T")
 
-_IMPLEMENTATIONS = ("fast", "plain")
+_IMPLEMENTATIONS = ("fast", "plain", "native")
 
 # JAX keys its caches on this, so a function that was compiled under one choice is traced again.
 _choice = jax.make_user_context(os.environ.get("CAPSJAX_OPS") or "fast")
@@ -21,17 +21,18 @@ _choice = jax.make_user_context(os.environ.get("CAPSJAX_OPS") or "fast")
 
 @contextlib.contextmanager
 def implementation(name: str) -> Iterator[None]:
-    """Chooses how the operations run on a CPU, within a `with` block and in this thread.
+    """Chooses how the operations run, within a `with` block and in this thread.
 
     Elsewhere the environment variable `CAPSJAX_OPS` chooses, as it stood when capsjax was imported.
-    The two choices have the same variables and random numbers, and differ only by rounding.
+    The choices have the same variables and random numbers, and differ only by rounding.
 
     Args:
-        name: "plain" for the operations as their papers write them, which is what an accelerator
-            always runs, or "fast", the default, for the CPU's fast paths.
+        name: "plain" for the operations as their papers write them, on any device. "fast", the
+            default, has fast paths on a CPU, and is plain elsewhere. "native" is plain, but
+            convolves with the device's own kernels, which suit one model and not a `vmap` of many.
 
     Raises:
-        InputError: If `name` is neither.
+        InputError: If `name` is none of these.
     """
     if name not in _IMPLEMENTATIONS:
         raise unknown("implementation", name, _IMPLEMENTATIONS)
@@ -48,8 +49,8 @@ def chosen_implementation() -> str:
 def plain_or_fast(
     plain: Callable[..., T], fast: Callable[..., T], *arrays: Any, **settings: Any
 ) -> T:
-    """Calls `fast` on a CPU, unless the switch is at "plain", and otherwise calls `plain`."""
-    if chosen_implementation() == "plain":
+    """Calls `fast` on a CPU, if the switch is at "fast", and otherwise calls `plain`."""
+    if chosen_implementation() != "fast":
         return plain(*arrays, **settings)
     return lax.platform_dependent(
         *arrays, cpu=partial(fast, **settings), default=partial(plain, **settings)
