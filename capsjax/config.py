@@ -116,7 +116,7 @@ def base_config(study: str, data: str, size: str) -> ConfigDict:
     Args:
         study: A name in `capsjax.studies.STUDIES`.
         data: A name in `capsjax.data.DATASETS`.
-        size: "paper", "colab" (about an hour on a T4) or "cpu".
+        size: "paper", "colab" (narrower, for a T4) or "cpu".
 
     Returns:
         An unlocked config with the dataset, its usual split, the seed and the machine's resources.

@@ -7,8 +7,10 @@ per group, a run resumes under any grouping and on any number of devices.
 import functools
 import re
 import shutil
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -23,22 +25,37 @@ from capsjax.training.step import State
 
 _POLL_SECONDS = 0.5
 _ARCHIVE = "arrays.npz"  # in place of Orbax's files, since it writes NumPy arrays on host 0 only
+_ORBAX_IS_SAVING = threading.Lock()  # it numbers its saves with one counter for the whole process
 
 
 class Checkpoints:
     """Saves and loads members' checkpoints under a folder.
 
-    Without a folder, nothing is saved and nothing is found.
+    Without a folder, nothing is saved and nothing is found. A save that is left to the background
+    is on disk only after `wait`.
     """
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder and folder.absolute()  # Orbax refuses a relative path
+        self._writer = ThreadPoolExecutor(1)
+        self._pending: list[Future[None]] = []
 
     def save_state(self, name: str, state: State, curve: LearningCurve) -> None:
-        self._save(name, f"step_{state.step}", _arrays(state) | _arrays({"curve": curve.stored()}))
+        """Saves an unfinished member, in the background."""
+        arrays = _arrays(state) | _arrays({"curve": curve.stored()})
+        self._pending.append(self._writer.submit(self._save, name, f"step_{state.step}", arrays))
 
-    def save_final(self, name: str, final: dict[str, Any]) -> None:
-        self._save(name, "final", _arrays(final))
+    def save_final(self, name: str, final: dict[str, Any], background: bool = False) -> None:
+        self._pending.append(self._writer.submit(self._save, name, "final", _arrays(final)))
+        if not background:
+            self.wait()
+
+    def wait(self) -> None:
+        """Returns once every save is on disk, or raises the error of one that failed."""
+        pending, self._pending = self._pending, []
+        errors = [save.exception() for save in pending]
+        if error := next(filter(None, errors), None):
+            raise error
 
     def load_state(self, name: str, like: State) -> tuple[State, LearningCurve] | None:
         steps = [path for path in self._saved(name) if re.fullmatch(r"step_\d+", path.name)]
@@ -93,7 +110,8 @@ class Checkpoints:
         if self._folder is None or (target := self._folder / name / label).exists():
             return
         if hosts.is_leader():
-            self._orbax.save(target, tree)  # written under another name, then renamed
+            with _ORBAX_IS_SAVING:
+                self._orbax.save(target, tree)  # written under another name, then renamed
         else:
             (partial := target.with_suffix(".partial")).mkdir(parents=True, exist_ok=True)
             np.savez(partial / _ARCHIVE, **traverse_util.flatten_dict(tree, sep="/"))

@@ -4,15 +4,13 @@ import collections
 import dataclasses
 import functools
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from capsjax.errors import InputError
 from capsjax.models.discriminants import Discriminant
 from capsjax.ops.cpu.switch import chosen_implementation, implementation
 from capsjax.training import cost, encoding, step
@@ -22,8 +20,7 @@ from capsjax.training.groups import GroupTrainer, is_finite
 from capsjax.training.hardware.devices import (
     DeviceLayout,
     Resources,
-    free_bytes,
-    is_out_of_memory,
+    is_accelerator,
     plan_devices,
     usable_devices,
 )
@@ -36,15 +33,11 @@ from capsjax.training.optimisers import (
     SCHEDULES,
     warn_of_a_low_peak,
 )
+from capsjax.training.planner import Planner
 from capsjax.training.programs import Programs
 from capsjax.training.recipe import Recipe
 
-T = TypeVar("T")
-
-_COMPILING_SECONDS = 10.0  # roughly, for all of a layout's programs
 _ENCODED_AHEAD = 4
-_LEAST_STEPS_FOR_TRIAL = 2000  # in all; with fewer, a second compilation would not pay
-_LESS_MEMORY = "set --config.resources.rematerialise=true or lower --config.train.batch_size"
 
 log = logging.getLogger(__name__)
 
@@ -85,18 +78,11 @@ class Cohort:
         self.checkpoints = Checkpoints(folder)
         self._monitor = monitor or Monitor()
         self._is_small = isinstance(recipe.model, Discriminant)
-        self._set_up(on_features=encoding.is_encoded_ahead(recipe.model))
-        if (
-            self._is_small
-            and encoding.loss_needs_windows(recipe.model)
-            and usable_devices(self._resources)[0].platform == "cpu"
-        ):
+        if self._is_small and encoding.loss_needs_windows(recipe.model) and not is_accelerator():
             # Its steps then hold eigendecompositions, which can deadlock on several CPU devices.
             self._resources = dataclasses.replace(self._resources, devices=1)
-        self._most_at_once: DeviceLayout | None = None  # once a trial or a failure has shown it
-        self._has_had_trial = False
         self._is_trainable: bool | None = None
-        self._activation_bytes: dict[tuple, int] = {}
+        self._set_up(on_features=encoding.is_encoded_ahead(recipe.model))
 
     def _set_up(self, on_features: bool) -> None:
         recipe = self._given_recipe
@@ -110,11 +96,13 @@ class Cohort:
         self._groups = GroupTrainer(
             recipe, self._programs, self.checkpoints, self._monitor, seconds
         )
+        self._planner = Planner(self._groups, self._resources, self._is_small)
 
     def train(self, members: Iterable[Member], count: int | None = None) -> Iterator[Outcome]:
         """Trains the members, in groups that fit in memory.
 
-        Nothing runs until the result is iterated.
+        Nothing runs until the result is iterated. Checkpoints are written while training goes on,
+        and are all on disk once the iteration ends.
 
         Args:
             members: The models to train, each with a different name.
@@ -131,6 +119,12 @@ class Cohort:
         if count is None:
             members = list(members)
             count = len(members)
+        try:
+            yield from self._outcomes(members, count)
+        finally:
+            self.checkpoints.wait()
+
+    def _outcomes(self, members: Iterable[Member], count: int) -> Iterator[Outcome]:
         device_layout, group, given = None, [], []
         self._groups.capacity.clear()  # an earlier call's members may have been far larger
         for member, ready in self._prepared(members):
@@ -141,16 +135,17 @@ class Cohort:
             if not self._has_parameters(ready):
                 yield Outcome.of(member, self._finish_untrained(ready))
                 continue
-            if member.same_as and (trained := self.checkpoints.load_final(member.same_as)):
-                yield Outcome.of(member, self._groups.tested(ready, trained))
-                continue
+            if member.same_as:
+                self.checkpoints.wait()
+                if trained := self.checkpoints.load_final(member.same_as):
+                    yield Outcome.of(member, self._groups.tested(ready, trained))
+                    continue
             if device_layout is None:
                 warn_of_a_low_peak(self._recipe.schedule, member.steps)
-                device_layout = self._reused(self._choose_layout(ready, count), ready)
-                self._try_a_loop(device_layout, ready, count)
+                device_layout = self._planner.layout_for(ready, count)
             group.append(ready)
             given.append(member)
-            if len(group) == self._limited(device_layout).size:
+            if len(group) == self._planner.limited(device_layout).size:
                 yield from map(Outcome.of, given, self._train_in_memory(device_layout, group))
                 group, given = [], []
         if device_layout and group:
@@ -170,23 +165,36 @@ class Cohort:
         self._admit(member)
         member = encoding.prepared(self._given_recipe, member)
         flops = cost.step_flops(self._recipe, member.train, member.variables)
-        needed = self._member_bytes(member, compiled=True)
+        needed = self._planner.member_bytes(member, compiled=True)
         return CostEstimate(flops, needed, plan_devices(count, needed, self._resources))
+
+    def fastest_layout(self, member: Member, count: int) -> DeviceLayout:
+        """Chooses the layout as `train` does. For a long run, that times a few real steps.
+
+        Args:
+            member: A member of typical size.
+            count: The number of such members.
+
+        Returns:
+            The layout of a group: the one in `plan`, or else one member at a time on each device.
+        """
+        self._admit(member)
+        return self._planner.layout_for(encoding.prepared(self._given_recipe, member), count)
 
     def step_seconds(self, member: Member, device_layout: DeviceLayout | None = None) -> float:
         """Times a few real steps, after compiling them. Nothing is kept.
 
         Args:
             member: The member whose copies take the steps.
-            device_layout: How many copies share the devices, as `plan` gives it. By default there
-                is only one, which is fair: `vmap` speeds some models up more than others.
+            device_layout: How many copies share the devices, as `fastest_layout` gives it. By
+                default there is one, which is fair: `vmap` speeds some models up more than others.
 
         Returns:
             The seconds in which a group takes one step.
         """
         layout = device_layout or DeviceLayout(1, 1)
         member = encoding.prepared(self._given_recipe, member)
-        return layout.size * self._retrying(
+        return layout.size * self._planner.retrying(
             layout, lambda fits: self._groups.step_seconds(fits, member)
         )
 
@@ -243,98 +251,17 @@ class Cohort:
             log.warning("Whole movements differ in length, so training_loss gets their features.")
             self._set_up(on_features=True)
 
-    def _choose_layout(self, member: Member, count: int) -> DeviceLayout:
-        """Chooses how many members train at once, and on how many devices.
-
-        XLA is asked only where memory may be short, since that takes another compilation.
-        """
-        needed, free = self._member_bytes(member, compiled=False), free_bytes(self._resources)
-        widest = plan_devices(count, 1, self._resources)
-        if needed <= free and plan_devices(count, needed, self._resources) == widest:
-            return widest
-        if (needed := self._member_bytes(member, compiled=True)) > free:
-            log.warning(
-                "One subject needs %.1f GB and %.1f GB are free; if memory runs out, %s.",
-                *(needed / 1e9, free / 1e9, _LESS_MEMORY),
-            )
-        return plan_devices(count, needed, self._resources)
-
-    def _reused(self, device_layout: DeviceLayout, member: Member) -> DeviceLayout:
-        """Prefers a compiled layout with idle devices, if training is shorter than compiling."""
-        for compiled, seconds in self._groups.paces.items():
-            has_room = compiled.width == device_layout.width and compiled.size > device_layout.size
-            if has_room and seconds * member.steps < _COMPILING_SECONDS:
-                return compiled
-        return device_layout
-
-    def _try_a_loop(self, device_layout: DeviceLayout, member: Member, count: int) -> None:
-        """Times `vmap` against one member at a time on each device, and keeps the faster.
-
-        `vmap` turns convolutions into grouped ones, which some GPUs run slowly.
-        """
-        is_chosen = self._has_had_trial or self._resources.subjects_per_device
-        if is_chosen or device_layout.width == 1 or count * member.steps < _LEAST_STEPS_FOR_TRIAL:
-            return
-        self._has_had_trial, loop = True, DeviceLayout(device_layout.devices, 1)
-        together, apart = (
-            self._retrying(layout, lambda fitting: self._groups.step_seconds(fitting, member))
-            for layout in (device_layout, loop)
-        )
-        if apart < together:
-            self._most_at_once = loop
-        log.info(
-            "A model's step takes %.3g ms under vmap and %.3g ms in a loop, so %s is used.",
-            *(1e3 * together, 1e3 * apart, "the loop" if apart < together else "vmap"),
-        )
-
-    def _limited(self, device_layout: DeviceLayout) -> DeviceLayout:
-        most = self._most_at_once or device_layout
-        return DeviceLayout(
-            min(device_layout.devices, most.devices), min(device_layout.width, most.width)
-        )
-
     def _train_in_memory(
         self, device_layout: DeviceLayout, group: Sequence[Member]
     ) -> Iterator[Final]:
         """Trains the group, in smaller ones if memory runs out."""
         left = list(group)
         while left:
-            finals = self._retrying(
+            finals = self._planner.retrying(
                 device_layout, lambda fitting: self._groups.train(fitting, left[: fitting.size])
             )
             del left[: len(finals)]
             yield from finals
-
-    def _retrying(self, device_layout: DeviceLayout, work: Callable[[DeviceLayout], T]) -> T:
-        """Does `work` on the layout, which is halved for good each time that memory runs out."""
-        while True:
-            device_layout = self._limited(device_layout)
-            try:
-                return work(device_layout)
-            except (jax.errors.JaxRuntimeError, ValueError, MemoryError) as error:
-                if not is_out_of_memory(error):
-                    raise
-                if not (smaller := device_layout.halved()):
-                    raise InputError(
-                        f"One model does not fit in memory; {_LESS_MEMORY}."
-                    ) from error
-            self._most_at_once = smaller
-            log.warning("Memory ran out, so %d model(s) now train at once.", smaller.size)
-
-    def _member_bytes(self, member: Member, compiled: bool) -> int:
-        held = cost.held_bytes(self._programs.abstract_state(member), member.train)
-        held += 2 * cost.tree_bytes((member.validation, member.test))
-        if self._is_small and not compiled:  # its activations are not worth tracing
-            return held
-        # A step's activations depend on the shape of a batch, and not on the number of windows.
-        episodes = member.train.episodes
-        batch = (member.train.channels, None if episodes is None else episodes.shape[1:])
-        key = (compiled, chosen_implementation(), batch)
-        if key not in self._activation_bytes:
-            self._activation_bytes[key] = cost.activation_bytes(
-                self._recipe, member.train, member.variables, compiled
-            )
-        return held + self._activation_bytes[key]
 
 
 def _is_shipped(recipe: Recipe) -> bool:

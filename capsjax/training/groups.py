@@ -23,7 +23,7 @@ from capsjax.training.step import State, Variables
 from capsjax.training.window_table import Windows, power_of_two
 
 _SECONDS_PER_CALL = 2.0  # how often the devices hand back control, for the bar and for signals
-_TRIAL_SECONDS = 0.3
+_TRIAL_SECONDS = 0.2
 _LEAST_VALUES, _LEAST_ROWS = 2**20, 2**14  # in a padded signal, and in its table
 _COUNTERS = ("step", "steps", "diverged", "stopped")  # what `State.running` reads
 
@@ -49,7 +49,7 @@ class GroupTrainer:
         endless = dataclasses.replace(member, steps=2**30, learning_rate=0.0)
         state = device_layout.place([self.programs.first_state(endless)])
         train, until = self._place(device_layout, "train", [member.train]), 0
-        for call, steps in enumerate((1, 2, 8, 32, 128)):  # the first call compiles
+        for call, steps in enumerate((1, 1, 4, 16, 64)):  # the first call compiles
             until, began = until + steps, time.monotonic()
             target = device_layout.place([np.int32(until)])
             state = jax.block_until_ready(program(state, train, target))
@@ -70,6 +70,7 @@ class GroupTrainer:
             variables = self.programs.mapped(device_layout, step.settled_variables)(state, train)
         scores = self._score(device_layout, group, variables)
         finals = []
+        self.checkpoints.wait()  # so that no more than one group's weights queue for the disk
         for member, (ended, kept), test_scores, curve in zip(
             group, device_layout.fetch((state, variables), len(group)), scores, curves, strict=True
         ):
@@ -81,7 +82,7 @@ class GroupTrainer:
                 "curve": curve.stored(),
                 "width": device_layout.width,
             }
-            self.checkpoints.save_final(member.name, final)
+            self.checkpoints.save_final(member.name, final, background=True)
             self.monitor.skip(member.steps - int(ended.step))
             finals.append(final)
         return finals
@@ -150,11 +151,13 @@ class GroupTrainer:
             stride = max(int(_SECONDS_PER_CALL * (until - now) / seconds), 1)
             is_due = running.any() and time.monotonic() - saved >= self.checkpoint_seconds
             if (is_stopping := must_stop()) or is_due:
+                self.checkpoints.wait()
                 states = device_layout.fetch(state, count)
                 for member, member_state, curve in zip(group, states, curves, strict=True):
                     self.checkpoints.save_state(member.name, member_state, curve)
                 saved = time.monotonic()
             if is_stopping:
+                self.checkpoints.wait()
                 break
         return state
 

@@ -14,7 +14,7 @@ from capsjax.training.hardware import hosts
 
 DAY = 86_400  # seconds
 SMALLER_SIZES = (
-    "size=colab is narrower and takes about an hour on a GPU, and size=cpu minutes without one"
+    "size=colab is narrower, for a small GPU, and size=cpu takes minutes without one"
     " (as in --config=FILE:size=colab)"
 )
 

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 import types
 from pathlib import Path
@@ -118,6 +119,23 @@ def test_the_best_half_are_the_sources_and_the_run_says_so(study):
     assert ranking.held_out_accuracy.is_monotonic_decreasing
     assert set(ranking.subject[:2]) == set(study.results.query("role == 'source'").subject)
     assert "source group is half of them: 2, not 5" in study.err
+
+
+def test_beside_an_accelerator_the_references_are_fitted_on_a_thread(data, tmp_path, monkeypatch):
+    def save_final(self, name, *arguments, **options):
+        if name.startswith("reference/"):
+            threads.append(threading.current_thread())
+        save(self, name, *arguments, **options)
+
+    settings = {"references": "lda_cov", "segmentation.percents": 100, "data.subjects": "1,2"}
+    run(data, tmp_path / "in_turn", **settings)
+    threads, save = [], Checkpoints.save_final
+    monkeypatch.setattr(Checkpoints, "save_final", save_final)
+    monkeypatch.setattr("capsjax.studies.core.meanwhile.is_accelerator", lambda: True)
+    run(data, tmp_path / "meanwhile", **settings)
+    assert len(threads) == 1 and threads[0] is not threading.main_thread()  # for the one target
+    tables = [(tmp_path / name / "reference.csv").read_text() for name in ("in_turn", "meanwhile")]
+    assert tables[0] == tables[1]
 
 
 def test_the_table_pairs_transfer_with_scratch_on_the_targets(study):

@@ -1,6 +1,7 @@
 import dataclasses
 import functools
 import signal
+import threading
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from capsjax import InputError
 from capsjax.models import build_model
+from capsjax.ops.cpu.switch import chosen_implementation
 from capsjax.training import Cohort, Member, Recipe, Resources, Windows, cost, step
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.groups import GroupTrainer
@@ -256,22 +258,60 @@ def test_a_model_that_does_not_fit_alone_is_refused_with_the_remedy(monkeypatch)
         train(Cohort(RECIPE), member(1))
 
 
-@pytest.mark.parametrize(("slow_width", "sizes"), [(2, [1, 1]), (1, [2])])
-def test_a_trial_chooses_between_vmap_and_a_loop(slow_width, sizes, monkeypatch):
-    timed = GroupTrainer.step_seconds
+@pytest.mark.parametrize(
+    ("accelerator", "fastest", "trained"),
+    [
+        (False, (2, "fast"), [(2, "fast")]),
+        (False, (1, "fast"), [(1, "fast")] * 2),
+        (True, (2, "fast"), [(2, "fast")]),
+        (True, (1, "native"), [(1, "native")] * 2),
+    ],
+)
+def test_a_trial_chooses_the_layout_and_convolutions_under_a_limit_on_the_width(
+    accelerator, fastest, trained, monkeypatch
+):
+    def paced(self, layout, _):
+        timed.append(way := (layout.width, chosen_implementation()))
+        return 1 if way == fastest else 2
 
-    def slowed(self, layout, one):
-        assert timed(self, layout, one) > 0
-        return 1 + (layout.width == slow_width)
+    def watched(self, layout, group):
+        ways.append((layout.width, chosen_implementation()))
+        return original(self, layout, group)
 
-    members = [member(1), member(2)]
-    expected, tried = train(cohort(), *members), with_memory_for(2, monkeypatch)
-    monkeypatch.setattr(GroupTrainer, "step_seconds", slowed)
-    monkeypatch.setattr("capsjax.training.cohort._LEAST_STEPS_FOR_TRIAL", 60)
-    monkeypatch.setattr("capsjax.training.cohort.plan_devices", lambda *_: DeviceLayout(1, 2))
-    found = train(Cohort(RECIPE), *members)
-    assert tried == sizes
+    members, original, timed, ways = [member(1), member(2)], GroupTrainer.train, [], []
+    expected = train(cohort(), *members)
+    monkeypatch.setattr(GroupTrainer, "step_seconds", paced)
+    monkeypatch.setattr(GroupTrainer, "train", watched)
+    monkeypatch.setattr("capsjax.training.planner._LEAST_STEPS_FOR_TRIAL", 60)
+    monkeypatch.setattr("capsjax.training.planner.is_accelerator", lambda: accelerator)
+    trainer = Cohort(RECIPE, Resources(devices=1, subjects_per_device=2))
+    assert trainer.fastest_layout(members[0], 2) == DeviceLayout(1, fastest[0])
+    found = train(trainer, *members)
+    assert ways == trained and len(timed) == 2
     np.testing.assert_allclose(found["s2"].scores, expected["s2"].scores, atol=1e-3)
+
+
+def test_training_goes_on_while_a_checkpoint_is_written(tmp_path, monkeypatch):
+    class Advancing(Monitor):
+        def advance(self, steps):
+            if is_saving.is_set():
+                has_advanced.set()
+
+    def held_up(self, name, *arguments):
+        is_saving.set()
+        assert has_advanced.wait(60)
+        save(self, name, *arguments)
+
+    save, is_saving, has_advanced = Checkpoints._save, threading.Event(), threading.Event()
+    monkeypatch.setattr(Checkpoints, "_save", held_up)
+    train(Cohort(RECIPE, Resources(devices=1), tmp_path, Advancing()), member(1), member(2))
+    assert len(list(tmp_path.glob("s?/final"))) == 2
+
+
+def test_a_save_that_fails_in_the_background_stops_the_run(tmp_path):
+    (tmp_path / "s1").touch()  # where the member's folder belongs
+    with pytest.raises(OSError):
+        train(Cohort(RECIPE, folder=tmp_path), member(1))
 
 
 def test_sigterm_reaches_the_programs_handler_once_there_is_a_checkpoint(tmp_path):

@@ -1,5 +1,6 @@
 """What an experiment will train, whether it can, and what that will cost, from its description."""
 
+import dataclasses
 import logging
 import math
 from collections.abc import Collection, Hashable, Iterator, Sequence
@@ -106,13 +107,17 @@ def cost_rows(
         estimates, flops, seconds = [], 0.0, 0.0
         for job, recipe, steps in load.kinds_of_step():
             cohort, member = Cohort(recipe, resources), job.member(trial)
-            estimates.append(estimate := cohort.plan(member, load.fits))
+            estimate = cohort.plan(member, load.fits)
             flops += steps * estimate.flops
             if estimate.member_bytes > free_bytes(resources):
                 seconds = math.nan
             else:
-                layout = estimate.device_layout
+                # The first stage may be too short for the trial that a later one would hold.
+                lasting = dataclasses.replace(member, steps=math.ceil(steps / load.fits))
+                layout = cohort.fastest_layout(lasting, load.fits)
                 seconds += steps * cohort.step_seconds(member, layout) / layout.size
+                estimate = estimate._replace(device_layout=layout)
+            estimates.append(estimate)
         typical, layout = estimates[0], estimates[0].device_layout
         groups = -(-load.fits // layout.size)
         yield {

@@ -213,6 +213,7 @@ class Stage:
     _: dataclasses.KW_ONLY
     group_by: tuple[str, ...] = ()  # columns whose rows stay together in the results
     typical: bool = False  # whether its models are costed here, and not in their first stage
+    needs: int | None = None  # its jobs depend on only this many of the first stages, if not on all
     # CSV files to write after it, by name.
     tables: Mapping[str, Callable[[Accuracies], pd.DataFrame]] = dataclasses.field(
         default_factory=dict
@@ -263,12 +264,13 @@ def _stopping_on(named: Sequence[Segment], stage: Stage) -> Stage:
 
 
 def reference_stages(
-    config: ConfigDict, windowing: Windowing, stage_of: Callable[[ModelSpec], Stage]
+    config: ConfigDict, windowing: Windowing, stage_of: Callable[[ModelSpec], Stage], needs: int = 0
 ) -> list[Stage]:
     """Returns a stage for each of the config's `references`, whose rows go to `reference.csv`.
 
     `stage_of` puts a model through the study's protocol. Its jobs move under `reference/` and
-    export nothing, so the study's own results, checkpoints and decoders stay as they are.
+    export nothing, so the study's own results, checkpoints and decoders stay as they are. They
+    depend on the study's first `needs` stages alone, and so can be fitted during the others.
     """
 
     def stage(name: str) -> Stage:
@@ -284,7 +286,7 @@ def reference_stages(
                 for job in usual.jobs_after(earlier)
             ]
 
-        return dataclasses.replace(usual, jobs=jobs)
+        return dataclasses.replace(usual, jobs=jobs, needs=needs)
 
     return [stage(name) for name in dict.fromkeys(config.get("references", ()))]
 

@@ -1,5 +1,6 @@
 """The one loop: it claims the folder, shows progress, deals jobs to hosts, trains and scores."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -13,7 +14,7 @@ from capsjax import user_code
 from capsjax.errors import InputError
 from capsjax.models.base import Classifier
 from capsjax.models.registry import model_settings
-from capsjax.studies.core import dry_run
+from capsjax.studies.core import dry_run, meanwhile
 from capsjax.studies.core.export import export_decoder
 from capsjax.studies.core.jobs import Experiment, Job, Stage, Trained
 from capsjax.studies.core.models import ModelSpec
@@ -81,8 +82,7 @@ def run(experiment: Experiment, settings: RunSettings, workdir: Workdir) -> list
     with Monitor(
         sum(job.total_steps for load in work for job in load.jobs), workdir.tensorboard
     ) as monitor:
-        runner = _Runner(settings, workdir, monitor)
-        return [row for stage in experiment.stages for row in runner.run(stage)]
+        return list(_Runner(settings, workdir, monitor).run(experiment.stages))
 
 
 class _Runner:
@@ -94,11 +94,25 @@ class _Runner:
         self._cohorts: dict[Hashable, Cohort] = {}
         self._finished: dict[tuple[Trial, Hashable], Job] = {}  # by `Job.training`
 
-    def run(self, stage: Stage) -> list[ResultRow]:
-        rows: dict[Task, list[ResultRow]] = {}
+    def run(self, stages: Sequence[Stage]) -> Iterator[ResultRow]:
+        with contextlib.closing(meanwhile.Meanwhile(self._workdir.checkpoints)) as host:
+            for done, stage in enumerate(stages):
+                for later in stages[done + 1 :]:
+                    if later.needs == done and meanwhile.host_is_idle():
+                        host.begin(self._tasks(later))
+                if stage.needs is not None:
+                    host.wait()
+                yield from self._run_stage(stage)
+
+    def _tasks(self, stage: Stage) -> list[Task]:
+        tasks = []
         for trial, earlier in self._accuracies.items():
             dry_run.check_jobs(jobs := stage.jobs_after(earlier), earlier)
-            rows |= {task: [] for task in self._settings.tasks(jobs, [trial])}
+            tasks += self._settings.tasks(jobs, [trial])
+        return tasks
+
+    def _run_stage(self, stage: Stage) -> list[ResultRow]:
+        rows: dict[Task, list[ResultRow]] = {task: [] for task in self._tasks(stage)}
         firsts = {(trial, job.training): job for trial, job in reversed(rows)}
 
         def turn(task: Task) -> tuple[bool, bool]:
@@ -112,11 +126,13 @@ class _Runner:
         for (_, model), tasks in cohorts.items():
             self._monitor.begin(stage.title)
             trainer = self._trainer(model)
-            for task, outcome in self._train(trainer, tasks):
-                cohort = trainer if isinstance(trainer, Cohort) else None
-                rows[task] = self._finish(
-                    task[0], Trained(task[1], outcome, self._checkpoints, cohort)
-                )
+            cohort = trainer if isinstance(trainer, Cohort) else None
+            try:
+                for (trial, job), outcome in self._train(trainer, tasks):
+                    trained = Trained(job, outcome, self._checkpoints, cohort)
+                    rows[trial, job] = self._finish(trial, trained)
+            finally:
+                trainer.checkpoints.wait()  # nothing may write once the folder is given up
         for name, make in stage.tables.items():
             tables = (make(found).assign(**t.values) for t, found in self._accuracies.items())
             self._workdir.write_table(f"{name}.csv", pd.concat(tables))

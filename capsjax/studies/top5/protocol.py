@@ -84,7 +84,9 @@ def describe(config: ConfigDict) -> Experiment:
         stage("Tuning", "tune", tuned, shares),
     ]
     stages += [stage(n, n, model_spec(config, n, windowing), given) for n, given in others.items()]
-    stages += reference_stages(config, windowing, lambda m: stage(m.name, m.name, m, shares))
+    stages += reference_stages(
+        config, windowing, lambda m: stage(m.name, m.name, m, shares), needs=1 if count else 0
+    )
     motion = {"motion": lambda: motion_table(config)} if config.get("accelerometer") else {}
     return Experiment(subjects, stages, tables=motion)
 

@@ -19,7 +19,7 @@ from capsjax.errors import InputError
 Tree = TypeVar("Tree")
 
 _AXIS = "devices"
-_HEADROOM = 0.8  # of what JAX has, since XLA's analysis leaves out fragmentation
+_HEADROOM = 0.9  # of what JAX has, since XLA's analysis leaves out fragmentation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,8 +28,8 @@ class Resources:
 
     Attributes:
         devices: The most devices to use; 0 for all.
-        subjects_per_device: The most members that a device trains at once; 0 chooses it from the
-            memory on an accelerator, and is one on a CPU.
+        subjects_per_device: The most members that a device trains at once; 0 is as many as fit on
+            an accelerator, and one on a CPU. A long run takes one at a time if that is faster.
         memory_gb: The memory to plan for, in GB, on each accelerator, or on the host in all when
             training on the CPU; 0 asks the machine.
         checkpoint_seconds: The time between checkpoints of unfinished members, in seconds.
@@ -50,6 +50,10 @@ class Resources:
 
 def usable_devices(resources: Resources) -> list[Any]:
     return jax.local_devices()[: resources.devices or None]
+
+
+def is_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,7 +132,8 @@ def gpu_share() -> float:
 
 
 def members_in_gpu(gb: float, member_bytes: int) -> int:
-    return int(_HEADROOM * gpu_share() * gb * 1e9 // member_bytes)
+    """How many members fit in a GPU that is sold as `gb` GB, each of which is 2^30 bytes."""
+    return int(_HEADROOM * gpu_share() * gb * 2**30 // member_bytes)
 
 
 def is_out_of_memory(error: Exception) -> bool:
