@@ -60,20 +60,22 @@ def convolve_natively(
     Dilated, it is a sum over the taps across electrodes of convolutions along time. Each of those
     is undilated, once time is folded into rows that are one dilation long.
     """
-    if max(dilations) == 1:
-        return _undilated(x, kernel, strides, padding)
-    if strides[0] > 1:
+    (time, *others), used = plan(x, kernel, strides, dilations, padding)
+    # XLA does not recognise a kernel's gradient where the output is no longer than the kernel.
+    is_short, is_dilated = time.outputs <= len(kernel) * dilations[0], max(dilations) > 1
+    if is_short or (is_dilated and time.stride > 1):
         return convolve_by_taps(x, kernel, strides, dilations, padding)
-    (time, *others), kernel = plan(x, kernel, strides, dilations, padding)
-    rows = -(-time.outputs // dilations[0]) + len(kernel) - 1
+    if not is_dilated:
+        return _undilated(x, kernel, strides, padding)
+    rows = -(-time.outputs // dilations[0]) + len(used) - 1
 
     def along_time(x: Array, weights: Array) -> Array:
         padded = shifted(x, [time._replace(outputs=rows * dilations[0])], time.offsets[:1])
         folded = padded.reshape(len(x), rows, -1, x.shape[-1])
-        y = _undilated(folded, weights.reshape(len(kernel), 1, x.shape[-1], -1), (1, 1), "VALID")
+        y = _undilated(folded, weights.reshape(len(used), 1, x.shape[-1], -1), (1, 1), "VALID")
         return y.reshape(len(x), -1, *x.shape[2:-1], y.shape[-1])[:, : time.outputs]
 
-    return sum_over_taps(along_time, x, lax.collapse(jnp.moveaxis(kernel, 0, -3), -3, -1), others)
+    return sum_over_taps(along_time, x, lax.collapse(jnp.moveaxis(used, 0, -3), -3, -1), others)
 
 
 def _undilated(x: Array, kernel: Array, strides: Sequence[int], padding: str) -> Array:

@@ -35,6 +35,8 @@ def loop_convolve(x, kernel, cotangent, stride, dilation, padding):
         ((7, 7), (3, 3), (2, 2), 1, 1, "SAME"),  # one output short of whole pairs
         ((20, 6), (3, 3), (3, 2), 1, 8, "SAME"),  # two of three taps read only padding
         ((20, 10), (3, 3), (3, 2), 1, 8, "SAME"),
+        ((27, 10), (3, 3), (3, 2), 1, 8, "SAME"),  # time folds into four rows, the last not whole
+        ((15, 9), (2, 3), (2, 3), (1, 2), (3, 2), "VALID"),
         ((12, 8), (3, 3), (4, 3), 2, 1, "VALID"),
         ((11, 9), (2, 4), (2, 3), (3, 2), (2, 1), "SAME"),
         ((15,), (5,), (2, 3), 2, 2, "VALID"),
