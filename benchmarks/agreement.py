@@ -61,8 +61,8 @@ def disagreement(name: str, size: str, batch: int = _BATCH) -> tuple[float, floa
 
     from benchmarks.torch_models import Style
 
-    inputs = _benchmark_inputs(name, size, batch)
-    loss, gradients = _loss_and_gradients(inputs)
+    inputs = benchmark_inputs(name, size, batch)
+    loss, gradients = loss_and_gradients(inputs)
     differences = []
     for style in (Style(True, True), Style(False, False)):
         twin, twin_loss, twin_gradients = _run_twin(name, inputs, style)
@@ -75,7 +75,7 @@ def disagreement(name: str, size: str, batch: int = _BATCH) -> tuple[float, floa
 
 def capsjax_summary(name: str) -> Summary:
     """Returns capsjax's outputs for a small case, in the form of twin_outputs.json."""
-    loss, gradients = _loss_and_gradients(_small_inputs(name))
+    loss, gradients = loss_and_gradients(_small_inputs(name))
     summaries = {p: _summarise(g, _directions(p, g.shape)) for p, g in gradients.items()}
     return {"loss": [loss], **summaries}
 
@@ -97,7 +97,7 @@ def store_twin_outputs() -> None:
     TWIN_OUTPUTS.write_text(json.dumps(outputs, indent=1, sort_keys=True) + "\n")
 
 
-def _benchmark_inputs(name: str, size: str, batch: int) -> Inputs:
+def benchmark_inputs(name: str, size: str, batch: int) -> Inputs:
     recipe = cases.recipe_of(name, size)
     if hasattr(recipe.model, "dropout"):
         recipe = cases.recipe_of(name, size, dropout=0.0)
@@ -150,7 +150,7 @@ def _summarise(gradient: np.ndarray, directions: np.ndarray) -> list[float]:
     return [float(np.linalg.norm(flat)), *(directions.reshape(len(directions), -1) @ flat).tolist()]
 
 
-def _loss_and_gradients(inputs: Inputs) -> tuple[float, Arrays]:
+def loss_and_gradients(inputs: Inputs) -> tuple[float, Arrays]:
     variables = traverse_util.unflatten_dict(inputs.variables, sep="/")
 
     def mean_loss(params: dict, windows: jax.Array, labels: jax.Array) -> jax.Array:

@@ -60,6 +60,12 @@ def as_trained(name: str, recipe: Recipe) -> tuple[Recipe, Member]:
     return recipe, member
 
 
+def case_of(name: str, size: str, **training: Any) -> tuple[Recipe, Member]:
+    """As trained, with these of the recipe's settings."""
+    recipe, member = as_trained(name, recipe_of(name, size))
+    return dataclasses.replace(recipe, **training), member
+
+
 def first_state(recipe: Recipe, member: Member) -> step.State:
     initialise = functools.partial(step.initial_state, recipe, member.train.channels)
     quickly = jax.jit(initialise, compiler_options={"xla_backend_optimization_level": 1})

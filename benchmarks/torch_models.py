@@ -199,7 +199,7 @@ def _fficaps_features(x: Tensor, rate: float) -> Tensor:
     """Computes the 14 features, from (batch, channels, time) to (batch, 14, channels)."""
     size, steps = x.abs(), x.diff()
     magnitudes = torch.fft.rfft(x, norm="ortho").abs()
-    power, hz = magnitudes**2, torch.fft.rfftfreq(x.shape[-1], 1 / rate)
+    power, hz = magnitudes**2, torch.fft.rfftfreq(x.shape[-1], 1 / rate, device=x.device)
     shares = power / power.sum(dim=-1, keepdim=True)
     centre = shares @ hz
     values = (
@@ -253,7 +253,9 @@ _FORWARD: dict[str, Callable[[Twin, Tensor, Tensor], Tensor]] = {
 }
 
 
-def trainer(twin: Twin, train: Any, window: int, batch: int) -> Callable[[int], None]:
+def trainer(
+    twin: Twin, train: Any, window: int, batch: int, precision: str = "float32"
+) -> Callable[[int], None]:
     """A function that takes so many whole steps: gather, forward, backward and Adam."""
     windows = torch.tensor(train.signal).unfold(0, window, 1).mT
     starts, labels = torch.tensor(train.starts).long(), torch.tensor(train.labels).long()
@@ -261,9 +263,13 @@ def trainer(twin: Twin, train: Any, window: int, batch: int) -> Callable[[int], 
 
     def run(steps: int) -> None:
         for _ in range(steps):
-            rows = torch.randint(len(starts), (batch,))
+            rows = torch.randint(len(starts), (batch,), device=starts.device)
             optimiser.zero_grad()
-            twin.loss(windows[starts[rows]], labels[rows]).backward()
+            with torch.autocast(starts.device.type, torch.bfloat16, precision == "bfloat16"):
+                loss = twin.loss(windows[starts[rows]], labels[rows])
+            loss.backward()
             optimiser.step()
+        if starts.is_cuda:
+            torch.cuda.synchronize()
 
     return run

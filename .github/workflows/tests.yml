@@ -26,6 +26,7 @@ jobs:
         if: matrix.python == '3.11'
       - run: make test
       - run: make examples
+      - run: .venv/bin/python -m benchmarks.gpu_programs
       - run: .ci/check_install
 
   # The README's commands without make, and the tests of what touches files and devices.

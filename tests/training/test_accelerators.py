@@ -11,9 +11,13 @@ import numpy as np
 import pytest
 
 from benchmarks import cases
+from benchmarks.hlo import Program
 from capsjax.cli import main
+from capsjax.config import load_config
 from capsjax.models import build_model
+from capsjax.studies import plan_study
 from capsjax.training import Recipe, Windows, cost, step
+from capsjax.training.groups import GroupTrainer
 from capsjax.training.hardware import backend, devices
 from capsjax.training.monitor import Monitor
 
@@ -33,7 +37,7 @@ def test_a_paper_size_step_lowers_for_cuda_and_tpu(name):
         return jax.tree.leaves(stepped)
 
     text = jax.export.export(jax.jit(program), platforms=("cuda", "tpu"))(*leaves).mlir_module()
-    assert "stablehlo.convolution" in text and "callback" not in text
+    assert "stablehlo.convolution" not in text and "callback" not in text
     assert "inlineable" not in text  # which marks the CPU's fast paths
 
 
@@ -84,10 +88,40 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(tmp_path, capsys):
     assert not (tmp_path / "run").exists()
 
 
+def test_a_dry_run_times_the_layout_that_the_trial_picks(monkeypatch):
+    monkeypatch.setattr(GroupTrainer, "step_seconds", lambda _, layout, __: 3.6 * layout.width)
+    fields = {"data.simulation.subjects": "4", "model.routing_rounds": "1", "train.steps": "500"}
+    fields |= {"resources.devices": "1", "resources.subjects_per_device": "4"}
+    (row,) = plan_study(load_config("demo", fields)).to_dict("records")
+    assert row["grouping here"] == "4 x (1 x 1)"
+    assert row["hours here"] == pytest.approx(row["steps in all"] / 1000)
+
+
+def test_a_compiled_gpu_program_is_read_through_its_loops():
+    program = Program("""
+%body (p: (f32[4,6])) -> (f32[4,6]) {
+  %x = f32[4,6]{1,0} get-tuple-element(%p), index=0
+  %y = (f32[4,5]{1,0}, s8[9]{0}) custom-call(%x, %w), custom_call_target="__cublas$gemm", \
+backend_config={"dot_dimension_numbers":{"lhs_contracting_dimensions":["1"]}}
+}
+ENTRY %main (x: f32[2,60,10,8]) -> f32[2,3,3,7] {
+  %x = f32[2,60,10,8]{3,2,1,0} parameter(0)
+  %k = f32[7,60,10,8]{3,2,1,0} parameter(1)
+  %loop = (f32[4,6]{1,0}) while(%t), body=%body, backend_config={"known_trip_count":{"n":"11"}}
+  ROOT %c = (f32[2,3,3,7]{3,2,1,0}, u8[0]{0}) custom-call(%x, %k), window={size=60x10 stride=8x8}, \
+dim_labels=b01f_o01i->b01f, custom_call_target="__cudnn$convForward"
+}
+""")
+    assert program.flops() == 11 * 2 * 4 * 5 * 6 + 2 * (2 * 3 * 3 * 7) * (60 * 10 * 8)
+    assert (program.kernels(), program.loops()) == (12, [(11, 1)])
+    assert program.windows_beyond([(3, 3), (100,)]) == [(60, 10)]
+    assert program.windows_beyond([(3, 3), (10, 60, 1)]) == []
+
+
 def test_a_gpus_memory_counts_only_the_share_that_jax_takes(monkeypatch):
-    assert devices.members_in_gpu(16, 10**9) == 9
+    assert devices.members_in_gpu(16, 2**30) == 10
     monkeypatch.setenv("XLA_PYTHON_CLIENT_MEM_FRACTION", ".95")
-    assert devices.members_in_gpu(16, 10**9) == 12
+    assert devices.members_in_gpu(16, 2**30) == 13
 
 
 @pytest.mark.parametrize(
