@@ -23,7 +23,7 @@ from capsjax.studies import (
     write_report,
 )
 from capsjax.studies.core import dry_run
-from capsjax.training import Resources, cohort, step
+from capsjax.training import Resources, planner, step
 from capsjax.training.checkpoints import Checkpoints
 from capsjax.training.groups import GroupTrainer
 
@@ -159,7 +159,7 @@ def test_stages_of_other_sizes_share_one_training_program(study, tmp_path, monke
 
     traces, original = [], step.train_step
     monkeypatch.setattr(step, "train_step", lambda *a: traces.append(1) or original(*a))
-    monkeypatch.setattr(cohort, "_COMPILING_SECONDS", math.inf)
+    monkeypatch.setattr(planner, "_COMPILING_SECONDS", math.inf)
     assert len(run_study(study(stages, "fcn"), tmp_path)) == 3
     assert len(traces) == 1
 
