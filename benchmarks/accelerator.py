@@ -1,13 +1,12 @@
 """Checks and times each paper's training step on this machine's accelerator. It needs no data.
 
-    python -m benchmarks.accelerator [--models NAME ...]
+    python -m benchmarks.accelerator [--models NAME ...] [--minutes 6.5]
 
 It prints a row as each is measured, and ends with the hours that the headline study would take.
 Without an accelerator it runs the same operations on the CPU, at `size=cpu`.
 """
 
 import argparse
-import dataclasses
 import functools
 import importlib.util
 import itertools
@@ -16,7 +15,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -41,13 +40,23 @@ _TOLERANCE = 1e-2  # rounding tips a few ReLUs the other way, which moves a grad
 _TURN_SECONDS = 0.2
 
 
-def gradient(inputs: agreement.Inputs, device: Any, way: str) -> np.ndarray:
-    with (
-        jax.default_device(device),
-        jax.default_matmul_precision("highest"),
-        ops.implementation(way),
-    ):
-        return np.concatenate([g.ravel() for g in agreement.loss_and_gradients(inputs)[1].values()])
+def gradient_gap(name: str, size: str) -> float:
+    """The relative distance from the CPU's gradient, in the worse of the two convolutions."""
+
+    def gradient(device: Any, way: str) -> np.ndarray:
+        with (
+            jax.default_device(device),
+            jax.default_matmul_precision("highest"),
+            ops.implementation(way),
+        ):
+            _, gradients = agreement.loss_and_gradients(inputs)
+        return np.concatenate([leaf.ravel() for leaf in gradients.values()])
+
+    inputs, devices = agreement.benchmark_inputs(name, size, 4), jax.devices()[:1] * 2
+    with ThreadPoolExecutor() as pool:
+        ways = ("fast", "plain", "native")
+        expected, *found = pool.map(gradient, [jax.devices("cpu")[0], *devices], ways)
+    return np.max([np.linalg.norm(g - expected) / np.linalg.norm(expected) for g in found])
 
 
 def compiled(recipe: Recipe, state: step.State, member: Member, width: int) -> Callable[[], Steps]:
@@ -128,35 +137,21 @@ def cohort_width(recipe: Recipe, state: step.State, member: Member) -> int:
     return int(np.clip(free_bytes(Resources()) // needed, 2, 40 if is_accelerator() else 2))
 
 
-def measure(name: str, size: str, tuned: tuple[str, ...]) -> dict[tuple[str, bool], float]:
-    """Prints a paper's rows. Returns a model's least seconds a step, by precision and if tuning."""
-    whole, member = cases.case_of(name, size)
-    inputs, device = agreement.benchmark_inputs(name, size, 4), jax.devices()[0]
-    first = cases.first_state(whole, member)
-    rows: list[tuple[Recipe, step.State, dict[int, Future]]] = []
-    with ThreadPoolExecutor() as pool:  # all the compiling ends before any timing begins
-        for layers, precision in itertools.product((None, tuned) if tuned else (None,), PRECISIONS):
-            recipe = dataclasses.replace(whole, precision=precision, tuned_layers=layers)
-            state = cases.first_state(recipe, member) if layers else first
-            widths = (1, cohort_width(recipe, state, member))
-            starts = {w: pool.submit(compiled, recipe, state, member, w) for w in widths}
-            rows.append((recipe, state, starts))
-        ways = ((jax.devices("cpu")[0], "fast"), (device, "plain"), (device, "native"))
-        expected, *found = pool.map(lambda way: gradient(inputs, *way), ways)
-    gap = np.max([np.linalg.norm(g - expected) / np.linalg.norm(expected) for g in found])
-    if not gap < _TOLERANCE:
-        sys.exit(f"The gradients of {name} differ from the CPU's by {gap:.1e}.")
-    least = {}
-    for recipe, state, starts in rows:
-        alone, together = (step_seconds(start.result()) / w for w, start in starts.items())
-        is_tuning = recipe.tuned_layers is not None
-        ours = least[recipe.precision, is_tuning] = float(np.fmin(alone, together))
-        theirs = math.nan if is_tuning else pytorch_seconds(name, recipe, state, member)
-        print_row(
-            *(name + ", tuning" * is_tuning, recipe.precision, f"{gap:.0e}", _shown(1e3 * alone)),
-            *(max(starts), *map(_shown, (1e3 * together, 1e3 * theirs, theirs / ours))),
-        )
-    return least
+def timed_row(name: str, size: str, precision: str, tuned: tuple[str, ...]) -> float:
+    """Prints a step's times, and returns a model's seconds in the faster layout."""
+    recipe, member = cases.case_of(name, size, precision=precision, tuned_layers=tuned or None)
+    state = cases.first_state(recipe, member)
+    widths = (1, cohort_width(recipe, state, member))
+    with ThreadPoolExecutor() as pool:  # compiling uses the device, so it ends before any timing
+        starts = list(pool.map(functools.partial(compiled, recipe, state, member), widths))
+    alone, together = (step_seconds(start) / w for start, w in zip(starts, widths, strict=True))
+    ours = float(np.fmin(alone, together))
+    theirs = math.nan if tuned else pytorch_seconds(name, recipe, state, member)
+    print_row(
+        *(f"{name}, tuning" if tuned else name, precision, _shown(1e3 * alone), widths[1]),
+        *map(_shown, (1e3 * together, 1e3 * theirs, theirs / ours)),
+    )
+    return ours
 
 
 def headline_steps(size: str) -> dict[tuple[str, ...], float]:
@@ -175,27 +170,37 @@ def _shown(value: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--models", nargs="+", choices=cases.CASES, default=list(cases.CASES))
-    models, began = parser.parse_args().models, time.monotonic()
+    parser.add_argument("--minutes", type=float, default=6.5, help="after which no row is begun")
+    flags, began = parser.parse_args(), time.monotonic()
     size = "paper" if is_accelerator() else "cpu"
     print(f"{jax.devices()[0].device_kind}, JAX {jax.__version__}, size={size}, on noise.")
     if not is_accelerator():
         print("These are an accelerator's operations. A CPU's own are several times as fast.")
-    print_row(
-        *("Model", "Precision", "Gradients differ", "Alone, ms", "Cohort", "A model's ms in it"),
-        *("PyTorch, ms", "Ratio"),
-        heading=True,
-    )
-    steps = headline_steps(size)
-    seconds = {
-        name: measure(name, size, max(steps) if name == _FLAGSHIP else ()) for name in models
-    }
+
+    print_row("Model", "Gradients differ from the CPU's by", heading=True)
+    for name in flags.models:
+        print_row(name, f"{(gap := gradient_gap(name, size)):.0e}")
+        if not gap < _TOLERANCE:
+            sys.exit(f"The gradients of {name} are wrong on this device.")
+
+    heading = ("Model", "Precision", "Alone, ms", "Cohort", "A model's ms in it", "PyTorch, ms")
+    print_row(*heading, "Ratio", heading=True)
+    steps, seconds = headline_steps(size), {}
+    for precision, name in itertools.product(PRECISIONS, flags.models):
+        for tuned in steps if name == _FLAGSHIP else [()]:
+            if time.monotonic() - began < 60 * flags.minutes:
+                seconds[name, precision, tuned] = timed_row(name, size, precision, tuned)
+            else:
+                print_row(name, precision, "left out; raise --minutes", *[""] * 4)
+
     print(f"\nThat took {time.monotonic() - began:.0f} s.")
-    for precision in PRECISIONS if _FLAGSHIP in seconds else ():
-        total = sum(n * seconds[_FLAGSHIP][precision, bool(layers)] for layers, n in steps.items())
-        print(
-            f"In {precision}, the {sum(steps.values()):,.0f} steps of db2_top5:size={size} would"
-            f" take {total / 3600:.2f} hours on this device, without compiling and testing."
-        )
+    for precision in PRECISIONS:
+        total = sum(n * seconds.get((_FLAGSHIP, precision, t), math.nan) for t, n in steps.items())
+        if not math.isnan(total):
+            print(
+                f"In {precision}, the {sum(steps.values()):,.0f} steps of db2_top5:size={size}"
+                f" would take {total / 3600:.2f} hours here, without compiling and testing."
+            )
 
 
 if __name__ == "__main__":
