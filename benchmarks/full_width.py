@@ -17,7 +17,7 @@ from capsjax.studies.core.models import ModelSpec
 from capsjax.studies.core.pretraining import pretraining_job, ranked, ranking_job
 from capsjax.studies.top5.segmentation import earliest_windows
 
-_QUICK_STEPS = 1200  # from scratch on a quarter of the data, a model has fitted it by then
+_QUICK_STEPS = 1000  # from scratch on a quarter of the data, a model has fitted it by then
 
 
 def describe(config: ConfigDict) -> Experiment:
