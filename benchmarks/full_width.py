@@ -17,8 +17,6 @@ from capsjax.studies.core.models import ModelSpec
 from capsjax.studies.core.pretraining import pretraining_job, ranked, ranking_job
 from capsjax.studies.top5.segmentation import earliest_windows
 
-_QUICK_STEPS = 1000  # from scratch on a quarter of the data, a model has fitted it by then
-
 
 def describe(config: ConfigDict) -> Experiment:
     subjects, windowing = load_subjects(config)
@@ -36,7 +34,7 @@ def describe(config: ConfigDict) -> Experiment:
         )
         return [pretraining_job("pretrained", main, sources, ratio, "pooled")]
 
-    def on_targets(name: str, model: ModelSpec, percent: int, steps: int = 0) -> Stage:
+    def on_targets(name: str, model: ModelSpec, percent: int) -> Stage:
         def jobs(earlier: Accuracies) -> Sequence[Job]:
             return [
                 Job(
@@ -46,7 +44,6 @@ def describe(config: ConfigDict) -> Experiment:
                     target.test,
                     columns={"model": name, "percent": percent},
                     start="pretrained" if model is tuned else "",
-                    steps=steps,
                 )
                 for target in list(ranked(ranking, earlier))[count:]
             ]
@@ -55,8 +52,8 @@ def describe(config: ConfigDict) -> Experiment:
 
     stages = [Stage("Ranking", list(ranking.values())), Stage("Pretraining", pretraining)]
     stages += [on_targets("lda_cov", lda, percent) for percent in (25, 100)]
-    stages += [on_targets("transfer", tuned, 25), on_targets("scratch", main, 25, _QUICK_STEPS)]
-    stages += [on_targets("scratch", main, 100)]
+    stages += [on_targets("transfer", tuned, 25)]
+    stages += [on_targets("scratch", main, percent) for percent in (25, 100)]
     return Experiment(subjects, stages)
 
 
