@@ -146,6 +146,9 @@ class Segment:
         layout: Where the electrodes sit.
         conditions: Any other labels, by name, such as `{"posture": 2}`. A study can split or
             score by them.
+        targets: For regression, what should be estimated at each sample, `(time, outputs)`, such as
+            joint angles. NaN marks a value that is unknown.
+        target_names: The name of each output; or empty, to number them from 1.
     """
 
     signal: Float32[np.ndarray, "time channels"]
@@ -156,6 +159,8 @@ class Segment:
     repetition: Label
     layout: Layout
     conditions: Mapping[str, Label] = dataclasses.field(default_factory=dict)
+    targets: Float32[np.ndarray, "time outputs"] | None = None
+    target_names: tuple[str, ...] = ()
 
     @property
     def simulated(self) -> bool:
@@ -170,7 +175,8 @@ class Segment:
             stop: The sample after the last to keep.
 
         Returns:
-            A segment with the same labels, and a copy of `signal[start:stop]`.
+            A segment with the same labels, and copies of that part of the signal and targets.
         """
-        # A copy, since a view would keep the whole recording in memory.
-        return dataclasses.replace(self, signal=self.signal[start:stop].copy())
+        # Copies, since a view would keep the whole recording in memory.
+        targets = None if self.targets is None else self.targets[start:stop].copy()
+        return dataclasses.replace(self, signal=self.signal[start:stop].copy(), targets=targets)

@@ -44,6 +44,7 @@ class Subject:
             labels = (segment.session, segment.gesture, segment.repetition)
             digest.update(repr((*labels, *sorted(segment.conditions.items()))).encode())
             digest.update(segment.signal.tobytes())
+            digest.update(b"" if segment.targets is None else segment.targets.tobytes())
         return digest.hexdigest()[:16]
 
     def for_validation(self) -> "Subject":

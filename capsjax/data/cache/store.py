@@ -103,19 +103,26 @@ def _load(builder: EmgSegments) -> list[Segment]:
 def _encode(segment: Segment) -> dict[str, Any]:
     # Conditions share the layout's JSON, so an entry without any is as the format first had it.
     conditions = {"conditions": dict(segment.conditions)} if segment.conditions else {}
+    # So do the targets' names. Their values are the signal's last columns.
+    signal, targets = segment.signal, {}
+    if segment.targets is not None:
+        signal, targets = np.hstack([signal, segment.targets]), {"targets": segment.target_names}
     return {
-        "signal": segment.signal,
+        "signal": signal,
         "rate": np.array([segment.rate], np.float64),
-        "layout": json.dumps(dataclasses.asdict(segment.layout) | conditions),
+        "layout": json.dumps(dataclasses.asdict(segment.layout) | conditions | targets),
         **{name: str(getattr(segment, name)) for name in (*_LABELS, "session")},
     }
 
 
 def _decode(example: dict[str, Any]) -> Segment:
     layout = json.loads(example["layout"])
-    conditions = layout.pop("conditions", {})
+    conditions, names = layout.pop("conditions", {}), layout.pop("targets", None)
+    signal, targets = map(np.ascontiguousarray, np.hsplit(example["signal"], [layout["channels"]]))
     return Segment(
-        signal=example["signal"],
+        signal=signal,
+        targets=None if names is None else targets,
+        target_names=tuple(names or ()),
         rate=float(example["rate"][0]),
         session=example["session"].decode(),
         layout=Layout.from_json(layout),
