@@ -47,6 +47,7 @@ def upgraded(settings: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict, di
         if "guards" in arrays and arrays["levels"].get("envelope"):  # the others were never used
             arrays["guards"] = {name: arrays["guards"][name] for name in ("model", "temperature")}
     if version < 4:
+        arrays["levels"].setdefault("envelope", False)
         if settings["model"].get("envelope"):
             arrays = _counted_from_the_floor(arrays)
             if settings["model"]["name"] == "covcaps":

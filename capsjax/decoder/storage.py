@@ -1,16 +1,18 @@
 """A decoder's folder: settings in JSON, and arrays in a NumPy archive that holds no pickles.
 
-`compat.decoders` upgrades what older releases saved.
+`write` and `read` serve any kind of decoder. `save` and `load` give them the gesture decoder's
+fields, and `compat.decoders` upgrades what older releases saved.
 """
 
+import contextlib
 import dataclasses
+import io
 import json
 import shutil
 import uuid
-import zipfile
-import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +21,7 @@ from flax import traverse_util
 import capsjax
 from capsjax.compat.decoders import RefittedLDA, upgraded
 from capsjax.data import Layout
+from capsjax.data.cache import locks
 from capsjax.data.folders import check_writable, visible_names
 from capsjax.decoder.faults import Levels
 from capsjax.decoder.guards.covariance_gaussians import CovarianceGaussians
@@ -32,60 +35,100 @@ from capsjax.segment import as_tuples
 from capsjax.signal.normalisation import ZScore
 from capsjax.windowing import Windowing
 
+T = TypeVar("T")
+Tree = dict[str, Any]
+
 FORMAT_VERSION = 4
 _SETTINGS, _ARRAYS = "decoder.json", "arrays.npz"
-_SAVING, _OLD = ".capsjax-saving-", "old"
+_LOCK, _SAVING, _OLD = ".capsjax-lock", ".capsjax-saving-", "old"
 _WINDOWING = ("window", "hop", "rectify", "band_hz")
 _NETWORK = ("layer_rates", "any_effort", "temperature", "calibrated", "pretrained")
 _NETWORK_ARRAYS = ("variables", "taught", "to_template")
 _ARRAY_GROUPS: dict[str, Any] = {"z_score": ZScore, "levels": Levels, "memory": Memory}
-_DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile, zlib.error)
 
 
 def check_target(path: Path, overwrite: bool) -> None:
     """Refuses a path unless it is new, an empty folder or, with `overwrite`, another decoder."""
-    names = visible_names(path) if path.is_dir() else set()
-    if any(path.glob(f"{_SAVING}*")):  # a save was killed
-        names = (names - {_ARRAYS}) | ({_SETTINGS, _ARRAYS} if _files(path)[0].exists() else set())
+    _check_names(path, _between_saves(path, _names), overwrite)
+    check_writable(path)
+
+
+def write(path: Path, settings: Tree, arrays: Tree, overwrite: bool) -> None:
+    """Writes a decoder's two files whole, and leaves the folder and all else in it as they are.
+
+    It waits for any other save to the folder. `arrays` may be nested, and None is left out.
+    """
+    check_target(path, overwrite)
+    settings = {"format_version": FORMAT_VERSION, "capsjax": capsjax.__version__} | settings
+    flat = {k: v for k, v in traverse_util.flatten_dict(arrays, sep="/").items() if v is not None}
+    (folder := path.resolve()).mkdir(parents=True, exist_ok=True)
+    with locks.acquire(folder / _LOCK):
+        _check_names(path, _names(folder), overwrite)  # another save may have come first
+        _replace_files(folder, settings, flat)
+
+
+def read(path: Path, build: Callable[[Tree, Tree], T]) -> T:
+    """Returns `build(settings, arrays)` of what `write` wrote, once every array is found finite.
+
+    `build` need only fail on what it cannot use: any error becomes one sentence.
+    """
+    try:
+        text, archive = _between_saves(path, _contents)
+        if text is None:
+            raise InputError(f"{path} is not a decoder, which is a folder that holds {_SETTINGS}.")
+        settings = json.loads(text)
+        if (version := settings["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{path} has decoder format {version}, from a newer capsjax; upgrade.")
+        require({"format_version": _is_number(version, 1), _ARRAYS: archive})
+        arrays = dict(np.load(io.BytesIO(archive or b""), allow_pickle=False))
+        require({f"array {name}": np.isfinite(array).all() for name, array in arrays.items()})
+        return build(settings, traverse_util.unflatten_dict(arrays, sep="/"))
+    except InputError:
+        raise
+    except Exception as error:  # an edited field can fail anywhere in NumPy, JAX or Flax
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).split("\n")[0]
+        raise InputError(f"The decoder {path} is damaged ({cause}); fit it again.") from error
+
+
+def require(is_sound: dict[str, Any]) -> None:
+    """Tells `read` of the first field, by name, whose check is false."""
+    for name, sound in is_sound.items():
+        if not sound:
+            raise ValueError(f"its {name} is impossible, or does not fit the rest")
+
+
+def _between_saves(folder: Path, look: Callable[[Path], T]) -> T:
+    """Looks at a folder while no save is changing it, and adds no file to it."""
+    if not (lock := folder / _LOCK).exists():
+        seen = look(folder)
+        if not lock.exists():  # which a save would have made first
+            return seen
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError):  # the folder may be read-only
+            held.enter_context(locks.acquire(lock))
+        return look(folder)
+
+
+def _contents(folder: Path) -> list[bytes | None]:
+    return [file.read_bytes() if file.is_file() else None for file in _files(folder)]
+
+
+def _names(folder: Path) -> set[str]:
+    names = visible_names(folder) if folder.is_dir() else set()
+    if not any(folder.glob(f"{_SAVING}*")):
+        return names
+    # A save was killed.
+    return (names - {_ARRAYS}) | ({_SETTINGS, _ARRAYS} if _files(folder)[0].exists() else set())
+
+
+def _check_names(path: Path, names: set[str], overwrite: bool) -> None:
     if (path.exists() and not path.is_dir()) or names not in (set(), {_SETTINGS, _ARRAYS}):
         raise InputError(f"{path} exists and holds something other than a decoder; choose another.")
     if names and not overwrite:
         raise InputError(f"{path} already holds a decoder; choose another, or ask to --overwrite.")
-    check_writable(path)
 
 
-def save(state: DecoderState, path: Path, overwrite: bool) -> None:
-    """Writes a decoder's two files, and leaves the folder and all else in it as they are."""
-    check_target(path, overwrite)
-    network = state.network
-    settings = {
-        "format_version": FORMAT_VERSION,
-        "capsjax": capsjax.__version__,
-        # Every field, so that a later change of a default cannot change a stored decoder.
-        "model": {"name": network.model["name"], **model_settings(state.model)},
-        "training": dataclasses.asdict(network.training),
-        "layout": dataclasses.asdict(state.layout),
-        "rate": state.rate,
-        "gestures": state.gestures,
-        "rest": state.rest,
-        "names": state.names,
-        **{name: getattr(state.windowing, name) for name in _WINDOWING},
-        **{name: getattr(network, name) for name in _NETWORK},
-        "thresholds": dataclasses.asdict(state.thresholds),
-    }
-    tree = {name: getattr(state, name)._asdict() for name in _ARRAY_GROUPS}
-    tree |= {name: getattr(network, name) for name in _NETWORK_ARRAYS}
-    tree |= {"to_training": state.to_training, "limits": state.limits}
-    tree["levels"]["envelope"] = state.windowing.envelope
-    guards = state.guards._asdict()
-    if (fallback := guards.pop("fallback")) and fallback.saved:
-        guards["model"] = {name: getattr(fallback, name) for name in fallback.saved}
-        tree["guards"] = guards | {"habits": guards["habits"] and guards["habits"]._asdict()}
-    arrays = {k: v for k, v in traverse_util.flatten_dict(tree, sep="/").items() if v is not None}
-    _write(path.resolve(), settings, arrays)
-
-
-def _write(folder: Path, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
+def _replace_files(folder: Path, settings: Tree, arrays: Tree) -> None:
     """Replaces both files or neither, even if the process is killed.
 
     The folder itself may be a mount point, which cannot be renamed. So the old files are set aside
@@ -128,49 +171,59 @@ def _put_back(folder: Path) -> None:
             file.replace(folder / file.name)
 
 
+def save(state: DecoderState, path: Path, overwrite: bool) -> None:
+    """Writes a gesture decoder."""
+    network = state.network
+    settings = {
+        # Every field, so that a later change of a default cannot change a stored decoder.
+        "model": {"name": network.model["name"], **model_settings(state.model)},
+        "training": dataclasses.asdict(network.training),
+        "layout": dataclasses.asdict(state.layout),
+        "rate": state.rate,
+        "gestures": state.gestures,
+        "rest": state.rest,
+        "names": state.names,
+        **{name: getattr(state.windowing, name) for name in _WINDOWING},
+        **{name: getattr(network, name) for name in _NETWORK},
+        "thresholds": dataclasses.asdict(state.thresholds),
+    }
+    tree = {name: getattr(state, name)._asdict() for name in _ARRAY_GROUPS}
+    tree |= {name: getattr(network, name) for name in _NETWORK_ARRAYS}
+    tree |= {"to_training": state.to_training, "limits": state.limits}
+    tree["levels"]["envelope"] = state.windowing.envelope
+    guards = state.guards._asdict()
+    if (fallback := guards.pop("fallback")) and fallback.saved:
+        guards["model"] = {name: getattr(fallback, name) for name in fallback.saved}
+        tree["guards"] = guards | {"habits": guards["habits"] and guards["habits"]._asdict()}
+    write(path, settings, tree, overwrite)
+
+
 def load(path: Path) -> DecoderState:
-    """Reads a decoder's folder, and checks that its settings fit its arrays."""
-    settings_file, arrays_file = _files(path)
-    if not settings_file.is_file():
-        raise InputError(f"{path} is not a decoder, which is a folder that holds {_SETTINGS}.")
-    try:
-        settings = json.loads(settings_file.read_text(encoding="utf-8"))
-        if (version := settings["format_version"]) not in range(1, FORMAT_VERSION + 1):
-            raise InputError(f"{path} has decoder format {version}, from a newer capsjax; upgrade.")
-        with arrays_file.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = traverse_util.unflatten_dict(dict(archive), sep="/")
-        state = _state(*upgraded(settings, arrays))
-        _check_agreement(state)
-    except InputError:
-        raise
-    except (*_DAMAGE, AttributeError) as error:
-        raise InputError(f"The decoder {path} is damaged ({error}); fit it again.") from error
-    return state
+    """Reads a gesture decoder."""
+    return read(path, gesture_state)
 
 
-def _state(stored: dict[str, Any], arrays: dict[str, Any]) -> DecoderState:
+def gesture_state(stored: Tree, arrays: Tree) -> DecoderState:
+    """Builds a gesture decoder's state for `read`, and checks it."""
+    stored, arrays = upgraded(stored, arrays)
     model, thresholds, settings = (
         {name: as_tuples(value) for name, value in part.items()}
         for part in (stored["model"], stored["thresholds"], stored)
     )
-    if len(settings["gestures"]) != len(settings["names"]):
-        raise ValueError("its list of gestures does not fit its names")
+    _check_settings(settings)
     state = DecoderState(
         rate=settings["rate"],
         layout=Layout.from_json(stored["layout"]),
         windowing=Windowing(
             classes=settings["gestures"],
-            envelope=bool(arrays["levels"].pop("envelope", False)),
+            envelope=bool(arrays["levels"].pop("envelope")),
             names=dict(zip(settings["gestures"], settings["names"], strict=True)),
             **{name: settings[name] for name in _WINDOWING},
         ),
-        # Each by its name, so that today's default never stands in for one that is missing.
-        thresholds=Thresholds(
-            *(thresholds[field.name] for field in dataclasses.fields(Thresholds))
-        ),
+        thresholds=_numbers(Thresholds, thresholds, "threshold"),
         network=Network(
             model,
-            Training(**stored["training"]),
+            _numbers(Training, stored["training"], "training setting"),
             **{name: settings[name] for name in _NETWORK},
             **{name: arrays[name] for name in _NETWORK_ARRAYS if name in arrays},
         ),
@@ -179,10 +232,12 @@ def _state(stored: dict[str, Any], arrays: dict[str, Any]) -> DecoderState:
         limits=arrays.get("limits"),
         **{name: kind(**arrays[name]) for name, kind in _ARRAY_GROUPS.items()},
     )
-    return dataclasses.replace(state, guards=_guards(state, arrays.get("guards")))
+    state = dataclasses.replace(state, guards=_guards(state, arrays.get("guards")))
+    _check_arrays(state)
+    return state
 
 
-def _guards(state: DecoderState, stored: dict[str, Any] | None) -> Guards:
+def _guards(state: DecoderState, stored: Tree | None) -> Guards:
     if not stored:
         return Guards(RefittedLDA(state))
     fitted, habits = stored["model"], stored.get("habits")
@@ -197,29 +252,79 @@ def _guards(state: DecoderState, stored: dict[str, Any] | None) -> Guards:
     )
 
 
-def _check_agreement(state: DecoderState) -> None:
-    channels, (fallback, _, _, patterns, habits) = state.layout.channels, state.guards
-    shape, mixes = (state.window, channels), (state.to_training, state.network.to_template)
-    if state.memory.windows.shape[1:] != shape or state.windowing.hop < 1 or not state.rate > 0:
-        raise ValueError("its settings do not fit its arrays")
-    if state.rest not in (None, *range(len(state.gestures))) or isinstance(state.rest, float):
-        raise ValueError("its rest is none of its gestures")
-    if any(mix is not None and mix.shape != (channels, channels) for mix in mixes):
-        raise ValueError("its mix of channels does not fit its layout")
-    if (patterns is not None and patterns.shape[-1] != channels) or (
-        fallback.saved and len(fallback.present) != len(state.gestures)
-    ):
-        raise ValueError("its list of gestures or channels does not fit its arrays")
-    if habits and habits.confusions.shape != (len(state.gestures),) * 2:
-        raise ValueError("its list of gestures does not fit its steady filter")
-    for name, value in dataclasses.asdict(state.thresholds).items():
-        is_finite = np.asarray(value).dtype.kind in "if" and np.isfinite(value).all()
-        if not is_finite or np.ndim(value) != np.ndim(getattr(Thresholds, name)):
-            raise ValueError(f"its threshold {name} is {value}")
-    initialised = jax.eval_shape(state.model.init, jax.random.key(0), state.memory.windows[:1])
-    expected, stored = (
-        {path: leaf.shape for path, leaf in traverse_util.flatten_dict(tree).items()}
-        for tree in (initialised, state.network.variables)
+def _is_number(value: Any, least: float, whole: bool = True) -> bool:
+    return type(value) in ((int,) if whole else (int, float)) and least <= value < np.inf
+
+
+def _numbers(kind: Any, stored: Tree, what: str) -> Any:
+    """Fills a dataclass of numbers by name, so that today's default never stands in for one."""
+    for field in dataclasses.fields(kind):
+        value = stored[field.name]
+        each = value if isinstance(value, tuple) else [value]
+        sound = all(_is_number(number, 0, whole=field.type is int) for number in each)
+        require({f"{what} {field.name}": sound and np.shape(value) == np.shape(field.default)})
+    return kind(*(stored[field.name] for field in dataclasses.fields(kind)))
+
+
+def _check_settings(s: Tree) -> None:
+    gestures, band, layout = s["gestures"], s["band_hz"], Layout.from_json(s["layout"])
+    placed = [*np.ravel(layout.grids), *(channel for ring in layout.rings for channel in ring)]
+    require({name: _is_number(s[name], 1) for name in ("window", "hop")})
+    require({name: _is_number(s[name], 1e-9, whole=False) for name in ("rate", "temperature")})
+    flags = ("rectify", "any_effort", "calibrated", "pretrained")
+    require({name: s[name] in (True, False) for name in flags})
+    require(
+        {
+            "list of gestures": len(set(gestures)) == len(gestures) == len(s["names"])
+            and all(isinstance(gesture, int | str) for gesture in gestures),
+            "list of names": s["names"] == tuple(map(str, s["names"])),
+            "rest": s["rest"] is None or (_is_number(s["rest"], 0) and s["rest"] < len(gestures)),
+            "band_hz": band == () or (len(band) == 2 and 0 <= band[0] < band[1]),
+            "layer_rates": all(_is_number(share, 0, whole=False) for _, share in s["layer_rates"]),
+            "layout": _is_number(layout.channels, 1)
+            and set(placed) <= set(range(layout.channels))
+            and {len(layout.names), len(layout.units)} <= {0, layout.channels},
+        }
     )
-    if expected != stored:
-        raise ValueError("its model does not fit its weights")
+
+
+def _check_arrays(state: DecoderState) -> None:
+    channels, count, network = state.layout.channels, len(state.gestures), state.network
+    fallback, temperature, familiar, patterns, habits = state.guards
+    (windows, labels, repetitions), mixes = state.memory, (state.to_training, network.to_template)
+    require(
+        {
+            "z-score": np.shape(state.z_score) == (2, channels) and state.z_score.gain.min() >= 0,
+            "array of levels": np.shape(state.levels) == (2, channels),
+            "memory": windows.shape == (len(labels), state.window, channels)
+            and labels.shape == repetitions.shape
+            and set(labels) <= set(range(count)),
+            "mix of channels": all(
+                m is None or (m.shape == (channels,) * 2 and m.any()) for m in mixes
+            ),
+            "array of limits": state.limits is None
+            or (
+                state.limits.shape == np.shape(Thresholds.prominence_limits)
+                and state.limits.min() > 0
+            ),
+            "confidence": min(temperature, state.thresholds.sharpening) > 0
+            and (familiar is None or familiar > 0),
+            "array of patterns": patterns is None or patterns.shape[2:] == (channels,),
+            "steady filter": habits is None
+            or (
+                habits.confusions.shape == (count, count)
+                and min(habits.doubt, habits.confusions.min()) >= 0
+            ),
+        }
+    )
+    if fallback.saved:
+        with np.errstate(all="ignore"):
+            distances = fallback(windows[:1], state.ignored)
+        require({"guard": distances.shape == (1, count) and distances.min() > -1})
+    expected = _shapes(jax.eval_shape(state.model.init, jax.random.key(0), windows[:1]))
+    weights = (network.variables, network.taught or network.variables)
+    require({"model": all(_shapes(tree) == expected for tree in weights)})
+
+
+def _shapes(tree: Any) -> Tree:
+    return {path: leaf.shape for path, leaf in traverse_util.flatten_dict(tree).items()}
