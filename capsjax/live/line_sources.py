@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import itertools
 import logging
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,6 +19,7 @@ from capsjax.errors import InputError
 from capsjax.live.arrivals import Arrivals
 from capsjax.live.ports import Pieces, split_lines
 from capsjax.live.source import Chunk, Source, report_choice
+from capsjax.readers.clocks import LONG_GAP, stamp_seconds
 from capsjax.readers.dialect import EMPTY
 from capsjax.readers.electrode_names import Expected, by_name
 from capsjax.readers.header import is_comment
@@ -26,7 +28,7 @@ from capsjax.readers.roles import Role, declared_role, role_of
 from capsjax.readers.rows import RowForm, Text
 from capsjax.readers.signals import choose_electrodes, match_electrodes
 from capsjax.readers.table import Column, Reading
-from capsjax.readers.timing import find_timing
+from capsjax.readers.timing import find_clock, find_timing, rates_agree
 
 _INPUT = "the input"
 _LATEST_LINES = 16  # from which the form is taken, since a banner may come before them
@@ -34,6 +36,9 @@ _LINES_PER_TRY = 4
 _FEW_ROWS = 11  # that confirm the form
 _MANY_ROWS = 200  # that tell electrodes from other columns, if their number is unknown
 _MOST_BAD_LINES = 500  # in a row
+_LONGEST_PACKET_S = 0.5
+
+Sample = tuple[list[float | None], bool]  # the values, and whether a gap comes before them
 
 log = logging.getLogger(__name__)
 
@@ -54,28 +59,37 @@ class LineSource(Source):
         self._form: RowForm | None = None
         self._held: dict[int, str] = {}
         self._has_samples = False
+        self._clock: tuple[int, float] | None = None  # a time column's place, and its unit
+        self._due = math.nan  # the time on that clock by which the next sample should come
 
     def __iter__(self) -> Iterator[Chunk]:
         numbers, after_gap = itertools.count(1), False
         try:
             for lines, gap, ended in split_lines(self._timed_pieces()):
                 after_gap |= gap
-                samples: list[list[float | None]] = []
+                samples: list[Sample] = []
                 try:
                     for line in lines:
                         samples.extend(self._release(next(numbers), line, ended))
                 finally:  # a refusal loses none of the samples before it
                     if samples:
-                        self.arrivals.add(len(samples))
-                        with np.errstate(over="ignore"):
-                            values = np.array(samples, np.float32) * self._scales
-                        yield Chunk(np.where(np.isinf(values), np.nan, values), None, after_gap)
+                        yield from self._chunks(samples, after_gap)
                         after_gap = False
             if not self._has_samples:
                 raise InputError("The input has no whole sample; check the device's baud rate.")
         finally:
             if self._skipped:
                 log.warning("Skipped %d line(s) of the input that were not samples.", self._skipped)
+
+    def _chunks(self, samples: list[Sample], after_gap: bool) -> Iterator[Chunk]:
+        self.arrivals.add(len(samples))
+        rows, gaps = zip(*samples, strict=True)
+        with np.errstate(over="ignore"):
+            values = np.array(rows, np.float32) * self._scales
+        values[np.isinf(values)] = np.nan
+        for n, part in enumerate(np.split(values, np.flatnonzero(gaps))):
+            if len(part):
+                yield Chunk(part, None, after_gap or n > 0)
 
     def _timed_pieces(self) -> Pieces:
         with contextlib.suppress(StopIteration):
@@ -84,7 +98,7 @@ class LineSource(Source):
                     piece = next(self._pieces)
                 yield piece
 
-    def _release(self, number: int, line: str, ended: bool) -> Iterator[list[float | None]]:
+    def _release(self, number: int, line: str, ended: bool) -> Iterator[Sample]:
         """Holds a line, and yields the held lines' samples once their form and marks are clear."""
         if line.strip(EMPTY):
             self._held[number] = line
@@ -127,6 +141,9 @@ class LineSource(Source):
         )
         clocks = {c: role for c, role in roles.items() if c not in chosen and _is_even(c)}
         find_timing(_INPUT, table, chosen, clocks, reading.rate, expected.rate, loosely=False)
+        column, clock = find_clock(chosen, {c: r for c, r in roles.items() if c not in chosen})
+        if column and clock and self.rate and (clock.arrival or rates_agree(clock.rate, self.rate)):
+            self._clock = column.position or 0, clock.unit
         places = [*(column.position or 0 for column in chosen), *range(len(roles), form.width)]
         self._places, self._titles = places[: len(self._scales)], set(parts.titles)
         self.layout = Layout(len(self._places), names=names, units=expected.units or units)
@@ -138,7 +155,7 @@ class LineSource(Source):
         self._held = dict(parts.body.lines)
         return form
 
-    def _sample(self, form: RowForm, number: int, line: str) -> Iterator[list[float | None]]:
+    def _sample(self, form: RowForm, number: int, line: str) -> Iterator[Sample]:
         cells = form.dialect.split(line)
         padded = cells + [""] * (form.width - len(cells))
         sample = [form.dialect.number(padded[i]) for i in self._places]
@@ -153,14 +170,31 @@ class LineSource(Source):
             self._skip(number, fault)
             return
         self._bad_run, self._has_samples = 0, True
-        yield sample
+        yield sample, self._follows_gap(form, number, padded)
+
+    def _follows_gap(self, form: RowForm, number: int, cells: list[str]) -> bool:
+        """Whether a line's time is later than the samples before it account for."""
+        if not self._clock:
+            return False
+        place, unit = self._clock
+        value = form.dialect.number(cells[place])
+        now = stamp_seconds(cells[place]) if value is None else value * unit
+        if not math.isfinite(now):
+            return False
+        late = now - self._due
+        # Each sample of a packet that shares a stamp gains time, at a pace that no drift outruns.
+        self._due = min(max(now, self._due), now + _LONGEST_PACKET_S) + 0.95 / self.rate
+        if is_gap := late >= LONG_GAP:
+            log.warning("No window spans the gap of %.2f s before line %d.", late, number)
+        return is_gap
 
     def _follow_header(self, cells: list[str]) -> None:
         """A board that resets prints its header again, and its named columns may have moved."""
         names = self.layout.names
         if names and not any(isinstance(column, int) for column in self._reading.columns):
             columns = [Column(np.empty(0), i, name) for i, name in enumerate(cells)]
-            self._places = [c.position or 0 for c in by_name(columns, names)] or self._places
+            places = [c.position or 0 for c in by_name(columns, names)] or self._places
+            self._places, self._clock = places, self._clock if places == self._places else None
 
     def _skip(self, number: int, cause: str) -> None:
         if not self._skipped:

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import logging
+import operator
 import time
 import zlib
 from collections.abc import Iterator, Sequence
@@ -36,14 +37,18 @@ class Replay(Source):
 
     def __iter__(self) -> Iterator[Chunk]:
         due = time.monotonic()
-        while (piece := next(self._pieces, None)) is not None:
-            due += len(piece) / self.rate
+        while chunk := next(self._pieces, None):
+            due += len(chunk.samples) / self.rate
             time.sleep(max(due - time.monotonic(), 0))
-            yield Chunk(piece)
+            yield chunk
 
-    def _cut(self, segments: Sequence[Segment]) -> Iterator[np.ndarray]:
+    def _cut(self, segments: Sequence[Segment]) -> Iterator[Chunk]:
         size = max(round(_CHUNK_S * self.rate), 1)
-        return (s.signal[at : at + size] for s in segments for at in range(0, len(s.signal), size))
+        labels = operator.attrgetter("subject", "session", "gesture", "repetition", "conditions")
+        for _, parts in itertools.groupby(segments, labels):  # only a gap parts one repetition
+            for n, part in enumerate(parts):
+                for at in range(0, len(part.signal), size):
+                    yield Chunk(part.signal[at : at + size], None, n > 0 and not at)
 
 
 def replay_simulator(gestures: Sequence[str], rate: float, channels: int) -> Replay:

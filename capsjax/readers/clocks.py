@@ -29,11 +29,13 @@ class Clock(NamedTuple):
     """A time column in seconds, with the device's rate in Hz.
 
     `arrival` says that it may stamp when samples reached a computer, and not when they were taken.
+    `unit` is the column's, in seconds.
     """
 
     seconds: Float64[np.ndarray, "time"]
     rate: float
     arrival: bool
+    unit: float
 
 
 def is_clock(cells: Num[np.ndarray, "time"]) -> bool:
@@ -53,7 +55,7 @@ def read_clock(column: Column, unit: float | None, named: bool) -> Clock | None:
     `unit` is the column's, in seconds, if known. `named` says that its header calls it a time.
     """
     if column.is_text:
-        times, unit = np.array([_seconds(cell) for cell in column.cells]), 1.0
+        times, unit = np.array([stamp_seconds(cell) for cell in column.cells]), 1.0
     else:
         times = column.cells.astype(np.float64)
     times = _without_strays(times)
@@ -71,7 +73,7 @@ def read_clock(column: Column, unit: float | None, named: bool) -> Clock | None:
         if unit is None:
             return None
     arrival = np.mean(np.abs(np.diff(known) / np.diff(rows) / step - 1) > 0.2) > 0.05
-    return Clock(times * unit, _roundest(1 / (step * unit), uncertainty), bool(arrival))
+    return Clock(times * unit, _roundest(1 / (step * unit), uncertainty), bool(arrival), unit)
 
 
 def find_losses(seconds: Float64[np.ndarray, "time"], rate: float) -> tuple[int, tuple[int, ...]]:
@@ -126,7 +128,7 @@ def _without_strays(times: Float64[np.ndarray, "time"]) -> Float64[np.ndarray, "
     return times
 
 
-def _seconds(stamp: str) -> float:
+def stamp_seconds(stamp: str) -> float:
     """Returns the seconds since midnight in a time stamp, or NaN.
 
     The date is not needed, since one leap among the steps is ignored.

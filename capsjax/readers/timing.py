@@ -65,7 +65,7 @@ def find_timing(
     """
     rate, source = _stated_rate(what, table, electrodes), "the rate is stated in the file"
     tolerance = _HEADER_TOLERANCE if rate and not loosely else _TOLERANCE
-    column, clock = _clock(electrodes, others)
+    column, clock = find_clock(electrodes, others)
     warnings = []
     if clock and not rate:
         rate, source = clock.rate, f"the rate comes from the times in {column}"
@@ -115,7 +115,7 @@ def _stated_rate(what: object, table: SampleTable, electrodes: Sequence[Column])
     return first.rate or table.rate
 
 
-def _clock(electrodes: Sequence[Column], others: Roles) -> tuple[Column | None, Clock | None]:
+def find_clock(electrodes: Sequence[Column], others: Roles) -> tuple[Column | None, Clock | None]:
     """The first time column of the electrodes' own that gives a rate."""
     first, rows = electrodes[0].position or 0, min(len(column.cells) for column in electrodes)
     times = [c for c, role in others.items() if role is Role.TIME and len(c.cells) >= rows]

@@ -1,10 +1,12 @@
 import random
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from capsjax import InputError
 from capsjax.data import Reading
+from capsjax.live.addresses import open_source
 from capsjax.live.line_sources import LineSource
 from capsjax.readers.electrode_names import Expected
 
@@ -194,3 +196,42 @@ def test_a_stream_that_loses_bytes_is_never_shifted(name):
         for sample in samples:  # a value may have lost digits, or have gained a neighbour's
             for value, digit in zip(sample, "123", strict=True):
                 assert np.isnan(value) or digit in str(value), sample
+
+
+SECONDS = np.arange(250) / 200 + np.repeat([0, 2, 2.2], [100, 70, 80])
+TIMED = {
+    "seconds": ("time,a,b,c\n", SECONDS.round(3)),
+    "unnamed": ("", SECONDS.round(3)),
+    "milliseconds": ("time (ms),a,b,c\n", (1000 * SECONDS).round()),
+    "stamps in pairs": ("", [f"12:00:{s:06.3f}" for s in SECONDS[::2].repeat(2)]),
+}
+
+
+def stretches(chunks):
+    """The number of samples between one gap and the next."""
+    lengths = [0]
+    for chunk in chunks:
+        lengths += [0] * chunk.after_gap
+        lengths[-1] += len(chunk.samples)
+    return lengths
+
+
+@pytest.mark.parametrize("name", TIMED)
+def test_a_stream_and_a_replay_start_again_at_a_gap_in_the_times(name, tmp_path, caplog):
+    header, times = TIMED[name]
+    data = header.encode() + lines("{0},{1},{2},{3}", zip(times, *LONG.T, strict=True))
+    for size in (9, len(data)):
+        pieces = (data[i : i + size] for i in range(0, len(data), size))
+        assert stretches(LineSource(pieces, Reading(), Expected(3, 200))) == [100, 70, 80]
+    assert "gap of 2.00 s" in caplog.text
+    (tmp_path / "take.csv").write_bytes(data)
+    replay = open_source(f"replay:{tmp_path}", Reading(), Expected(3, 200), [])
+    with mock.patch("time.sleep"):
+        assert stretches(replay) == [100, 70, 80]
+
+
+def test_long_packets_and_a_clock_that_restarts_are_no_gaps():
+    times = (np.arange(250) // 40 * 0.2 + np.arange(250) % 40 * 1e-4 + 5) % 5.9
+    data = b"time (s),a,b,c\n" + lines("{0:.4f},{1},{2},{3}", zip(times, *LONG.T, strict=True))
+    steady = b"time (s),a,b,c\n" + lines("{0:.4f},1,2,3", 4.9 + np.arange(20)[:, None] / 200)
+    assert stretches(LineSource(iter([steady + data]), Reading(), Expected(3, 200))) == [270]
