@@ -9,6 +9,7 @@ from capsjax.commands.recordings import envelope_from, reading_from
 from capsjax.decoder.faults import bad_channels, fault_spans
 from capsjax.errors import InputError, listing
 from capsjax.readers.electrode_names import Expected
+from capsjax.readers.files import SourceFile
 from capsjax.readers.labels import UnlabelledError
 from capsjax.readers.signals import read_signal
 from capsjax.readers.user_files import labelled_files, segments_of
@@ -21,12 +22,13 @@ _GUESSED_RATE = 1000.0  # sets only the length of the windows in which faults ar
 
 def inspect(flags: Namespace) -> None:
     reading = reading_from(flags)
+    files = list(labelled_files(flags.path, reading.pattern))
     try:
-        segments, notes = segments_of(flags.path, reading, Expected())
+        segments, notes = segments_of(flags.path, reading, Expected(), files=files)
     except InputError as error:
         if not isinstance(error, UnlabelledError) and (reading.pattern or reading.label_column):
             raise
-        segments = _describe_files(flags)
+        segments = _describe_files([file for file, _ in files], flags)
         print(f"No gestures were read: {error}")
     else:
         subjects, first = sort_labels(segment.subject for segment in segments), segments[0]
@@ -54,9 +56,8 @@ def _describe_subject(segments: Sequence[Segment], flags: Namespace) -> None:
         print(f"  {finding}")
 
 
-def _describe_files(flags: Namespace) -> list[Segment]:
+def _describe_files(files: Sequence[SourceFile], flags: Namespace) -> list[Segment]:
     """Describes each file by itself, and returns them as segments named after the files."""
-    files = [file for file, _ in labelled_files(flags.path, flags.pattern or "")]
     segments = []
     for file in files[:_FILES_SHOWN]:
         try:

@@ -6,7 +6,7 @@ import logging
 import os
 import re
 import statistics
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +45,7 @@ def signal_files(path: Path) -> list[SourceFile]:
     files = find_files(path, option="the command")
     if len(files) == 1 and files[0].member is None and path.expanduser().is_file():
         return files
-    found = _only_recordings([file for file in files if file.suffix in SUFFIXES])
-    # Beside recordings of another format, a WAV is more likely a prompt or a microphone's.
-    if not (found := [file for file in found if file.suffix != ".wav"] or found):
+    if not (found := _only_recordings([file for file in files if file.suffix in SUFFIXES])):
         raise InputError(f"{path} holds no recordings; their names end in {listing(SUFFIXES)}.")
     return found
 
@@ -198,7 +196,7 @@ def labelled_files(path: Path, pattern: str) -> Iterator[LabelledFile]:
         yield from ((file, {}) for file in signal_files(path))
         return
     groups = collections.defaultdict(list)
-    for file in matching(path, find_files(path, option="the command"), pattern, "--pattern"):
+    for file in matching(path, find_files(path, option="the command"), pattern):
         groups[tuple(sorted(path_labels(pattern, file).items()))].append(file)
     for labels in sorted(groups, key=lambda pairs: [(isinstance(v, str), v) for _, v in pairs]):
         path_fields, group = dict(labels), groups[labels]
@@ -207,19 +205,31 @@ def labelled_files(path: Path, pattern: str) -> Iterator[LabelledFile]:
             yield file, path_fields
 
 
-def matching(path: Path, files: Sequence[SourceFile], pattern: str, hint: str) -> list[SourceFile]:
-    """Returns the recordings among the `files` that match, or refuses with a `hint` of flags."""
-    if not (found := _only_recordings([file for file in files if matches(pattern, file)])):
+def matching(
+    path: Path, files: Sequence[SourceFile], pattern: str, warn: bool = True
+) -> list[SourceFile]:
+    """Returns the recordings among the `files` that match, and may `warn` of the other ones."""
+    if not (found := _only_recordings([f for f in files if matches(pattern, f)], SUFFIXES)):
         example = f" (one of its files is {files[0]})" if files else ""
-        raise InputError(f"No file in {path} matches '{pattern}'{example}; check {hint}.")
+        raise InputError(f"No file in {path} matches '{pattern}'{example}; check --pattern.")
+    used = {file.suffix for file in found}
+    readable = [f for f in files if warn and f.suffix in used.union(SUFFIXES)]
+    if others := [f for f in _only_recordings(readable, used) if not matches(pattern, f)]:
+        example = next((file for file in others if file.suffix in used), others[0])
+        message = "Left out %d other recording(s) that do not match '%s', such as %s."
+        log.warning(message, len(others), pattern, example)
     return found
 
 
-def _only_recordings(files: Sequence[SourceFile]) -> list[SourceFile]:
-    """Leaves out documents, and the files that only go with a recording."""
+def _only_recordings(files: Sequence[SourceFile], wanted: Container[str] = ()) -> list[SourceFile]:
+    """Leaves out documents, and the files that only go with a recording.
+
+    Beside another format, a WAV is taken for a prompt or a microphone's, unless it is `wanted`.
+    """
     files = without_side_files(files)
     parts = {str(part) for file in files for part in companions(file)}
-    return [file for file in files if str(file) not in parts and not _is_document(file)]
+    files = [file for file in files if str(file) not in parts and not _is_document(file)]
+    return [file for file in files if file.suffix != ".wav" or ".wav" in wanted] or files
 
 
 def _is_document(file: SourceFile) -> bool:

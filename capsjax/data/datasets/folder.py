@@ -45,13 +45,14 @@ class Folder(FileDataset):
         pattern, rate = selection.pattern or self.pattern, selection.rate or self.rate
         with _options_as_config_fields():
             options = Reading(**{name: getattr(selection, name) for name in FILE_OPTIONS})
-        chosen = dataclasses.replace(self, pattern=pattern, rate=rate, options=options)
-        return FileDataset.open(chosen, selection)
+            chosen = dataclasses.replace(self, pattern=pattern, rate=rate, options=options)
+            return FileDataset.open(chosen, selection)
 
     def index(self, files: Sequence[SourceFile], root: Path, selection: Selection) -> FileIndex:
         if "{gesture}" not in self.pattern or "{repetition}" not in self.pattern:
             return FileIndex(self._in_reading_order(root), {})
-        found = matching(root, files, self.pattern, "--config.data.path and --config.data.pattern")
+        # A public dataset's own pattern leaves out its other sensors' files on purpose.
+        found = matching(root, files, self.pattern, warn=not self.url)
         found = [f for f in found if self.part and f"/{self.part}/" in str(f)] or found
         # In the order of the labels, so that zipped and loose files train alike.
         return FileIndex(by_subject(found, self._labels, order=repr), dict(self.gestures))
@@ -81,9 +82,8 @@ class Folder(FileDataset):
     def _in_reading_order(self, root: Path) -> dict[Label, list[SourceFile]]:
         """Each subject's files in the order in which `fit` counts their repetitions."""
         files: dict[Label, list[SourceFile]] = {}
-        with _options_as_config_fields():
-            for file, path_fields in labelled_files(root, self.pattern):
-                files.setdefault(path_fields.get("subject", 1), []).append(file)
+        for file, path_fields in labelled_files(root, self.pattern):
+            files.setdefault(path_fields.get("subject", 1), []).append(file)
         return files
 
     def _labels(self, file: SourceFile) -> tuple[Any, ...]:
