@@ -215,6 +215,9 @@ def _add_signal_flags(parser: argparse.ArgumentParser) -> None:
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     _add_signal_flags(parser)
     parser.add_argument("--label-column", help="the column that holds the gesture")
+    parser.add_argument(
+        "--targets", type=_comma_separated, help="columns or a variable of values, such as angles"
+    )
     parser.add_argument("--repetition-column", help="the column of the repetition")
     parser.add_argument("--variable", help="the variable, stream or sheet that holds the signal")
     parser.add_argument("--channels-in", choices=("columns", "rows"), help="default: by the shape")

@@ -33,6 +33,8 @@ def inspect(flags: Namespace) -> None:
     else:
         subjects, first = sort_labels(segment.subject for segment in segments), segments[0]
         print(f"{len(subjects)} subject(s), {first.layout.channels} channels at {first.rate:g} Hz")
+        if first.target_names:
+            print(f"  the targets are {listing(first.target_names)}")
         for note in notes:
             print(f"  {note}")
         for subject in subjects:

@@ -32,9 +32,9 @@ def envelope_from(flags: Namespace) -> bool | None:
     return None if flags.envelope == "auto" else flags.envelope == "yes"
 
 
-def expected_of(layout: Layout, rate: float) -> Expected:
-    """Returns what a decoder with this layout and rate expects of a file."""
-    return Expected(layout.channels, rate, layout.names, layout.units)
+def expected_of(layout: Layout, rate: float, targets: tuple[str, ...] = ()) -> Expected:
+    """Returns what a decoder expects of a file, which may also hold its `targets`."""
+    return Expected(layout.channels, rate, layout.names, layout.units, targets)
 
 
 def one_subject(flags: Namespace, expected: Expected) -> list[Segment]:

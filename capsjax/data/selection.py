@@ -34,7 +34,7 @@ class Selection:
         simulation: The simulator's settings, for the dataset "simulated".
         columns, label_column, repetition_column, variable: For the dataset "folder", the fields of
             `Reading` with those names.
-        channels_in, decimal, exclude, samples_per_row: The same.
+        channels_in, decimal, exclude, samples_per_row, targets: The same.
     """
 
     name: str
@@ -56,6 +56,7 @@ class Selection:
     decimal: str = ""
     exclude: tuple[Label, ...] = ()
     samples_per_row: int = 0
+    targets: tuple[Label, ...] = ()
 
     def refuse(self, *fields: str) -> None:
         """Raises an `InputError` if any of the fields is set.

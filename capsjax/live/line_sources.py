@@ -20,6 +20,7 @@ from capsjax.live.arrivals import Arrivals
 from capsjax.live.ports import Pieces, split_lines
 from capsjax.live.source import Chunk, Source, report_choice
 from capsjax.readers.clocks import LONG_GAP, stamp_seconds
+from capsjax.readers.columns import with_targets
 from capsjax.readers.dialect import EMPTY
 from capsjax.readers.electrode_names import Expected, by_name
 from capsjax.readers.header import is_comment
@@ -133,7 +134,7 @@ class LineSource(Source):
         enough = _FEW_ROWS if expected.channels or reading.columns else _MANY_ROWS
         if not final and len(parts.body.lines) - len(garbled) < enough:
             return None
-        roles = {column: _role(column) for column in table.columns}
+        roles = with_targets(_INPUT, {c: _role(c) for c in table.columns}, reading, expected)
         chosen = [] if reading.columns else as_once_recorded(table.columns, expected.names)
         chosen = chosen or choose_electrodes(_INPUT, roles, reading, expected)
         names, units, self._scales = match_electrodes(

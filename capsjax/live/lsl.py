@@ -12,6 +12,7 @@ from capsjax.data import Layout, Reading
 from capsjax.errors import InputError, import_extra, listing
 from capsjax.live.arrivals import Arrivals
 from capsjax.live.source import Backlog, Chunk, Source, report_choice
+from capsjax.readers.columns import with_targets
 from capsjax.readers.electrode_names import Expected
 from capsjax.readers.roles import role_of
 from capsjax.readers.signals import choose_electrodes, match_electrodes
@@ -60,8 +61,8 @@ class LslSource(Source):
         if not self._connect(found):
             raise InputError(f"{self._what} does not answer; check the sender and its firewall.")
         # When it returns, it must be the same device.
-        layout = self.layout
-        self._expected = Expected(layout.channels, self.rate, layout.names, layout.units)
+        channels, names, units = self.layout.channels, self.layout.names, self.layout.units
+        self._expected = Expected(channels, self.rate, names, units, expected.targets)
         self.arrivals = Arrivals(self.rate)
 
     def __iter__(self) -> Iterator[Chunk]:
@@ -162,7 +163,8 @@ class LslSource(Source):
             columns.append(Column(np.zeros(1), position, name, unit, kind=kind))
             channel = channel.next_sibling("channel")
         reading, expected = self._reading, self._expected
-        what, roles = f"the LSL stream '{self._name}'", {c: role_of(c) for c in columns}
+        what = f"the LSL stream '{self._name}'"
+        roles = with_targets(what, {c: role_of(c) for c in columns}, reading, expected)
         chosen = choose_electrodes(what, roles, reading, expected)
         names, units, self._scales = match_electrodes(self._what, chosen, 0, reading, expected)
         self._positions = np.array([column.position for column in chosen])

@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from capsjax.errors import InputError, listing
+from capsjax.readers.columns import is_part
 from capsjax.readers.files import SourceFile
 from capsjax.readers.limits import check_channels, check_size
 from capsjax.readers.roles import Role, name_words, role_of_name
@@ -20,6 +21,7 @@ _RATES = {"fs", "sr", "srate", "sfreq", "rate", "hz", "freq", "frequency"}
 _RATES |= {f"{a}{b}" for a in ("sample", "sampling") for b in ("rate", "freq", "frequency")}
 _NAMES = {"channels", "channelnames", "channellabels", "chnames", "columns", "names", "labels"}
 _UNITS = {"unit", "units"}
+_BESIDE = (Role.TIME, Role.LABEL, Role.REPETITION)
 _MOST_ROWS_MISSING = 2  # NinaPro's labels may end a row before the signal
 _FAR_LARGER = 4  # times the values of the likely signal
 _FEW_VALUES = 100
@@ -37,7 +39,9 @@ def table_of_variables(
     file: SourceFile, variables: FileVariables, reading: Reading, channels: int | None
 ) -> SampleTable:
     """Returns the signal among an open file's `variables`, with its times, labels and rate."""
-    names = _signal_names(file, variables, reading.variable)
+    targets = [n for n in variables if any(is_part(str(t), n) for t in reading.targets)]
+    candidates = {name: variable for name, variable in variables.items() if name not in targets}
+    names = _signal_names(file, candidates, reading.variable)
     first = variables[names[0]]
     notes = [f"the signal is variable {listing(names)}"] if len(variables) > 1 else []
     headers: list[str] = []
@@ -64,7 +68,12 @@ def table_of_variables(
         for i in range(count)
     ]
     others = _related(variables, names)
-    columns += _label_and_time_columns(file, others, len(cells[0]), reading)
+    asked = {reading.label_column, reading.repetition_column, *targets} - {*names}
+    for name, variable in variables.items():
+        if name in asked or (
+            name in others and len(variable.shape) == 1 and _role(name) in _BESIDE
+        ):
+            columns += _beside(file, name, variable, len(cells[0]), name in asked)
     return SampleTable(tuple(columns), attribute_rate(first) or _rate(others), tuple(notes))
 
 
@@ -241,20 +250,22 @@ def _vectors(file: SourceFile, vectors: list[np.ndarray]) -> list[np.ndarray]:
     return [_cells(vector) for vector in vectors]
 
 
-def _label_and_time_columns(
-    file: SourceFile, others: FileVariables, rows: int, reading: Reading
+def _beside(
+    file: SourceFile, name: str, variable: FileVariable, rows: int, is_asked: bool
 ) -> list[Column]:
-    """Returns the times, labels and repetitions that are stored apart from the signal."""
-    asked = (reading.label_column, reading.repetition_column)
-    columns = []
-    for name, variable in others.items():
-        wanted = name in asked or _role(name) in (Role.TIME, Role.LABEL, Role.REPETITION)
-        fits = len(variable.shape) == 1 and abs(variable.shape[0] - rows) <= _MOST_ROWS_MISSING
-        if wanted and fits and not variable.dtype.hasobject:
-            cells = _cells(_load(file, variable))[:rows]
-            title = "label" if name in ("y", "Y") and name not in asked else name
-            columns.append(Column(np.pad(cells, (0, rows - len(cells)), "edge"), None, title))
-    return columns
+    """Returns the columns of times, labels or targets that are stored apart from the signal."""
+    title, shape = "label" if name in ("y", "Y") and not is_asked else name, variable.shape
+    axes = [axis for axis, size in enumerate(shape) if abs(size - rows) <= _MOST_ROWS_MISSING]
+    if not axes or shape[2:] or variable.dtype.hasobject:
+        size = "x".join(map(str, shape)) or 1
+        fault = f"has {size} value(s) in '{name}' for {rows} samples; save one for each sample"
+        is_wanted = is_asked or _role(name) is Role.LABEL
+        return [Column(np.empty(0), None, title, fault=fault)] if is_wanted else []
+    cells = np.moveaxis(_cells(_load(file, variable)), axes[0], -1)
+    cells = cells[..., np.minimum(np.arange(rows), shape[axes[0]] - 1)]
+    if cells.ndim == 1:
+        return [Column(cells, None, title)]
+    return [Column(part, None, f"{name} {n}") for n, part in enumerate(cells, start=1)]
 
 
 def _is_rate(name: str) -> bool:

@@ -1,15 +1,18 @@
-"""Chooses a table's electrodes, labels and repetitions, by the options or else by their roles."""
+"""Chooses a table's electrodes, targets and labels, by the options or else by their roles."""
 
+import contextlib
+import functools
 import itertools
+import re
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
 from capsjax.errors import InputError
-from capsjax.readers.electrode_names import name_key
+from capsjax.readers.electrode_names import Expected, name_key
 from capsjax.readers.odd_columns import odd_columns
 from capsjax.readers.roles import Role, Roles, name_words
-from capsjax.readers.table import Column, first_few
+from capsjax.readers.table import Column, Reading, first_few
 from capsjax.segment import Label, parse_label
 
 _RANGE_LIMIT = 2**16  # so that a mistyped range cannot fill the memory
@@ -20,7 +23,7 @@ def find_column(what: object, columns: Collection[Column], wanted: Label, option
     name = str(wanted).strip()
     for matches in (
         [c for c in columns if c.position is not None and str(c.position + 1) == name],
-        [c for c in columns if c.name == name],
+        [c for c in columns if (c.name or str(c)) == name],
         [c for c in columns if c.name.casefold() == name.casefold()],
         [c for c in columns if c.bare_name.casefold() == name.casefold()],
         # --columns splits at commas, so a point stands for one.
@@ -40,19 +43,53 @@ def find_column(what: object, columns: Collection[Column], wanted: Label, option
 
 def named_electrodes(what: object, roles: Roles, wanted: Sequence[Label]) -> list[Column]:
     """Returns the columns that `--columns` names, and refuses any that cannot be electrodes."""
-    wanted = expand_ranges(wanted, [column.name for column in roles])
-    chosen = [find_column(what, roles, item, "--columns") for item in wanted]
+    chosen = _named(what, roles, wanted, "--columns")
     for column in chosen:
-        if (
-            roles[column] in (Role.TIME, Role.COUNTER)
-            or column.position is None
-            or chosen.count(column) > 1
-        ):
-            kind = "named twice" if chosen.count(column) > 1 else "a time, a counter or a label"
-            raise InputError(f"In {what}, {column} is {kind}; give --columns each electrode once.")
-        if column.is_text and not column.fault:
-            raise InputError(f"In {what}, {column} holds text; leave it out of --columns.")
+        if roles[column] in (Role.TIME, Role.COUNTER, Role.TARGET) or column.position is None:
+            raise InputError(
+                f"In {what}, {column} is a time, a counter, a label or a target; leave it out of"
+                " --columns."
+            )
     return chosen
+
+
+def with_targets(what: object, roles: Roles, reading: Reading, expected: Expected) -> Roles:
+    """Gives the targets their role, in order. Those that are only `expected` may be absent."""
+    targets = _named(what, roles, reading.targets, "--targets")
+    if fault := next((column.fault for column in targets if column.fault), ""):
+        raise InputError(f"{what} {fault}.")
+    # Another file's ninth column, say, may be an electrode here.
+    has_spare = len(_having(roles, Role.EMG, Role.PLAIN, Role.STEPS)) > (expected.channels or 0)
+    for name in () if targets else expected.targets:
+        with contextlib.suppress(InputError):
+            targets += [c for c in _named(what, roles, [name], "") if c.name or has_spare]
+    rest = {c: role for c, role in roles.items() if c not in targets}
+    # A name such as `pose 3` makes no label of a joint that was not asked for.
+    guessed = _having(rest, Role.LABEL) if targets and not reading.label_column else []
+    joints = [column for column in guessed if column.has_fractions]
+    return rest | dict.fromkeys(joints, Role.OTHER) | dict.fromkeys(targets, Role.TARGET)
+
+
+def _named(what: object, roles: Roles, wanted: Sequence[Label], option: str) -> list[Column]:
+    """The columns of numbers that an `option` lists. A variable stands for all of its columns."""
+    chosen = []
+    for item in expand_ranges(wanted, [column.name for column in roles]):
+        parts = [c for c in roles if c.position is None and is_part(c.name, str(item))]
+        for column in parts or [find_column(what, roles, item, option)]:
+            if column in chosen or (column.is_text and not column.fault):
+                cause = "is named twice" if column in chosen else "holds text"
+                raise InputError(f"In {what}, {column} {cause}; correct {option}.")
+            chosen.append(column)
+    return chosen
+
+
+def is_part(name: str, variable: str) -> bool:
+    """Whether a `name` is that of the `variable`, or of one of its columns, as `glove 3` is."""
+    return variable in (name, re.sub(r" \d+$", "", name))
+
+
+def _having(roles: Roles, *wanted: Role) -> list[Column]:
+    return [c for c, role in roles.items() if role in wanted and c.position is not None]
 
 
 def likely_electrodes(what: object, roles: Roles, channels: int | None) -> list[Column]:
@@ -60,10 +97,7 @@ def likely_electrodes(what: object, roles: Roles, channels: int | None) -> list[
 
     The number of `channels`, where it is known, settles the columns that are in doubt.
     """
-
-    def having(*wanted: Role) -> list[Column]:
-        return [c for c, role in roles.items() if role in wanted and c.position is not None]
-
+    having = functools.partial(_having, roles)
     sure, likely = having(Role.EMG), having(Role.EMG, Role.PLAIN) or having(Role.BODY)
     # An electrode that sticks at one value and then at another looks like labels.
     for choice in (likely, sure, having(Role.EMG, Role.PLAIN, Role.STEPS)):
@@ -102,7 +136,7 @@ def only_column(what: object, roles: Roles, role: Role, option: str) -> Column |
     found = [column for column in roles if roles[column] is role]
     # NinaPro's `restimulus` and `rerepetition` correct their namesakes.
     corrected = [c for c in found if name_words(c.name) in (["restimulus"], ["rerepetition"])]
-    found = corrected or found
+    found = corrected or [column for column in found if len(column.cells)] or found
     if len(found) > 1:
         raise InputError(f"{what} has both {found[0]} and {found[1]}; choose one with {option}.")
     return found[0] if found else None

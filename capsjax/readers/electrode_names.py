@@ -13,12 +13,16 @@ from capsjax.readers.table import Column
 
 @dataclasses.dataclass(frozen=True)
 class Expected:
-    """What a file or a stream must hold. A field at its default asks for nothing."""
+    """What a file or a stream must hold. A field at its default asks for nothing.
+
+    `targets` names columns that it may hold, and that are then no electrodes.
+    """
 
     channels: int | None = None
     rate: float = 0.0
     names: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
+    targets: tuple[str, ...] = ()
 
 
 def name_key(name: str) -> str:

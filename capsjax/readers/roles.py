@@ -20,6 +20,7 @@ class Role(enum.Enum):
     COUNTER = "a counter"
     LABEL = "labels"
     REPETITION = "repetitions"
+    TARGET = "targets"
     STEPS = "steps, like labels"  # a few values for long stretches, as a trigger has too
     TEXT = "text"
     OTHER = "something else, by its name or unit"

@@ -9,7 +9,13 @@ import numpy as np
 from jaxtyping import Float32
 
 from capsjax.errors import InputError
-from capsjax.readers.columns import as_option, find_column, likely_electrodes, named_electrodes
+from capsjax.readers.columns import (
+    as_option,
+    find_column,
+    likely_electrodes,
+    named_electrodes,
+    with_targets,
+)
 from capsjax.readers.electrode_names import Expected, by_name, name_key, unit_scales
 from capsjax.readers.events import event_labels
 from capsjax.readers.files import SourceFile
@@ -33,6 +39,7 @@ class Signal:
         names: The electrodes' names, if they tell all of them apart.
         units: Each electrode's unit, if any is a known voltage.
         others: The roles of the other columns, which have as many rows as the samples.
+        targets: The targets that --targets names, if it names any.
     """
 
     samples: Float32[np.ndarray, "time channels"]
@@ -42,6 +49,8 @@ class Signal:
     others: Roles
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    targets: Float32[np.ndarray, "time outputs"] | None
+    target_names: tuple[str, ...]
 
     @property
     def rate(self) -> float:
@@ -69,8 +78,9 @@ def read_signal(
     expected = expected if isinstance(expected, Expected) else Expected(expected)
     per_row = max(reading.samples_per_row, 1)
     width = expected.channels and expected.channels * per_row
-    table = read_table(file, reading, width)
-    roles = _roles(file, table, reading, labelled)
+    apart = reading.targets or expected.targets  # so that no such variable is taken for the signal
+    table = read_table(file, dataclasses.replace(reading, targets=apart), width)
+    roles = with_targets(file, _roles(file, table, reading, labelled), reading, expected)
     if not (width or reading.columns) and file.sibling(DEVICE_FILE):
         width, table = _as_recorded(table, roles)
     electrodes = choose_electrodes(file, roles, reading, Expected(width, names=expected.names))
@@ -101,7 +111,11 @@ def read_signal(
         labels = event_labels(table.events, len(samples), rate, reading.exclude)
         others = {**others, labels: Role.LABEL}
     warnings = (*table.warnings, *timing.warnings)
-    return Signal(samples, timing, names, units, others, (*notes, timing.source), warnings)
+    notes.append(timing.source)
+    outputs = [c for c, role in others.items() if role is Role.TARGET and reading.targets]
+    targets = _samples(outputs) if outputs else None
+    titles = tuple(column.name or str(column) for column in outputs)
+    return Signal(samples, timing, names, units, others, tuple(notes), warnings, targets, titles)
 
 
 def _roles(file: SourceFile, table: SampleTable, reading: Reading, labelled: bool) -> Roles:

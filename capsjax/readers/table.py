@@ -36,6 +36,8 @@ class Reading:
         exclude: Gestures to leave out, such as a class 0 that means "unmarked".
         samples_per_row: How many consecutive samples of the channels each row holds. 0 takes it to
             be one, but refuses a table that seems to have several.
+        targets: The continuous targets, such as joint angles: columns, given as the electrodes
+            are, or a variable such as "glove". With them, a file needs no labels.
     """
 
     rate: float = 0.0
@@ -48,6 +50,7 @@ class Reading:
     decimal: str = ""
     exclude: tuple[Label, ...] = ()
     samples_per_row: int = 0
+    targets: tuple[Label, ...] = ()
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.rate) and self.rate >= 0):
@@ -72,7 +75,7 @@ class Column:
     Attributes:
         cells: Numbers, or else strings. A sensor with a rate of its own has a length of its own.
         position: Its place among the file's columns, from 0; None for a variable beside them.
-        fault: The error to give if words spoil this column of numbers.
+        fault: The error to give if words, or a wrong length, spoil this column of numbers.
         kind: What the format says that it measures, such as "EMG", "Force" or "digital input".
         rate: Its sampling rate in Hz, if the format states one.
     """
@@ -88,6 +91,10 @@ class Column:
     @property
     def is_text(self) -> bool:
         return self.cells.dtype.kind in "OU"
+
+    @property
+    def has_fractions(self) -> bool:
+        return not self.is_text and bool((self.cells[np.isfinite(self.cells)] % 1).any())
 
     @property
     def bare_name(self) -> str:

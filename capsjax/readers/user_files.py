@@ -10,8 +10,6 @@ from collections.abc import Container, Iterable, Iterator, Mapping, Sequence, Se
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from capsjax.errors import InputError, listing
 from capsjax.readers.containers.bids import without_side_files
 from capsjax.readers.dialect import decode
@@ -57,7 +55,8 @@ def read_segments(
 
     The gestures come from the files' paths if `reading.pattern` has `{gesture}`, and otherwise from
     a column of labels or the events in each file. A file that names no gesture gives a segment
-    whose `gesture` is None. A segment ends at any long gap in a file's times.
+    whose `gesture` is None. A segment ends at any long gap in a file's times. Any
+    `reading.targets` are cut along with the signal, whose gesture may then be "unlabelled".
 
     Args:
         path: A folder, a zip archive or one file, in the formats of docs/own_files.md.
@@ -111,16 +110,17 @@ def segments_of(
                 f"{file} has {layout.channels} channels but {next(iter(timings))} has"
                 f" {segments[0].layout.channels}; remove one, or pick electrodes with --columns."
             )
+        if segments and signal.target_names != segments[0].target_names:
+            raise InputError(f"{file} has other targets than {next(iter(timings))}; remove one.")
         subject, session = path_fields.get("subject", 1), str(path_fields.get("session", ""))
         conditions = conditions_in(path_fields)
         for rows, gesture, repetition in _spans(file, signal, path_fields, need_labels):
             counts[alike := (subject, session, gesture, *conditions.values())] += 1
             if repetition is None:
                 repetition = path_fields.get("repetition", counts[alike])
-            labels = (subject, session, gesture, repetition)
-            for stretch in signal.stretches(rows):
-                samples = np.ascontiguousarray(signal.samples[stretch])
-                segments.append(Segment(samples, 0.0, *labels, layout, conditions))
+            labels = (subject, session, gesture, repetition, layout, conditions)
+            whole = Segment(signal.samples, 0.0, *labels, signal.targets, signal.target_names)
+            segments += [whole.crop(part.start, part.stop) for part in signal.stretches(rows)]
     segments = _not_excluded(path, segments, reading.exclude, event_names)
     if lone := quoted(_lone_events(segments, event_names)):
         warnings.append(
@@ -144,22 +144,24 @@ def log_notes(path: object, notes: Iterable[str]) -> None:
 
 def _spans(
     file: SourceFile, signal: Signal, path_fields: Mapping[str, Label], need_labels: bool
-) -> list[tuple[slice, Any, Label | None]]:
+) -> Sequence[tuple[slice, Any, Label | None]]:
     if "gesture" in path_fields:
         return [(slice(None), path_fields["gesture"], None)]
     try:
-        spans = list(labelled_spans(file, signal.others))
+        spans = labelled_spans(file, signal.others)
     except UnlabelledError as error:
         if not need_labels:
             return [(slice(None), None, None)]
         if advice := [warning for warning in signal.warnings if "--label-column" in warning]:
             raise UnlabelledError(f"In {file}, {advice[0]}.") from error
         raise
-    if not spans and need_labels:
+    if spans:
+        return spans
+    if need_labels:
         if (events := _events(signal)) and events.warnings:
             raise UnlabelledError(f"In {file}, {events.warnings[0]}.")
         raise UnlabelledError(f"The labels of {file} are all empty; check --label-column.")
-    return list(spans) or [(slice(None), None, None)]
+    return [(slice(None), None, None)]
 
 
 def _events(signal: Signal) -> EventLabels | None:
@@ -215,9 +217,9 @@ def matching(
     used = {file.suffix for file in found}
     readable = [f for f in files if warn and f.suffix in used.union(SUFFIXES)]
     if others := [f for f in _only_recordings(readable, used) if not matches(pattern, f)]:
-        example = next((file for file in others if file.suffix in used), others[0])
+        likeliest = next((file for file in others if file.suffix in used), others[0])
         message = "Left out %d other recording(s) that do not match '%s', such as %s."
-        log.warning(message, len(others), pattern, example)
+        log.warning(message, len(others), pattern, likeliest)
     return found
 
 

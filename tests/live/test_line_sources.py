@@ -165,7 +165,7 @@ REFUSED = {
     "column 2 holds text": (lines("{0},oops,{1}"), {"columns": (1, 2, 3)}),
     r"500 lines in a row .*line 540 has 2": (lines() + b"1,2\n" * 500 + lines(), {}),
     "no column 'd' .*a, b, c": (b"a,b,c\n" + lines(), {"columns": ("a", "b", "d")}),
-    "column 1 .time. is a time": (lines(FORMS["monitor"]), {"columns": (1, 2, 3)}),
+    "column 1 .time. holds text": (lines(FORMS["monitor"]), {"columns": (1, 2, 3)}),
     "has 2 channels where 3 are": (lines(), {"columns": (1, 2)}),
     "in another order": (b"b,a,x\n" + lines(), {"names": ("a", "b", "c")}),
 }

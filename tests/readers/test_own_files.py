@@ -383,7 +383,7 @@ BAD_FOLDERS = {
     "200 Hz but .* 100 Hz": ([TIMED["seconds"], text(N / 100, EMG)], PATTERN),
     "check --pattern": ([CLEAN], {"pattern": "{gesture}.txt"}),
     "'oops' on line 8,": ([TIMED["named"].replace("\n30,", "\noops,")], PATTERN),
-    "changes from row to row": ([CLEAN], {"label_column": 2}),
+    "changes from row to row": ([text((100 * EMG).round())], {"label_column": 2}),
     "'rest' and 'Rest'": ([text(EMG, WORDS), text(EMG, np.char.title(WORDS))], {}),
     "holds no recordings": ([], {}),
 }

@@ -21,7 +21,7 @@ from capsjax.segment import Label, Segment
 
 # Part of the prepared store's key for users' own folders. Raise it whenever a file that was read
 # before is read differently. The public datasets' plain tables need no judgement, so they omit it.
-READING_VERSION = 3
+READING_VERSION = 4
 
 
 @dataclasses.dataclass(frozen=True)
