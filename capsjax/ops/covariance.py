@@ -6,12 +6,14 @@ Each function computes in NumPy if it is given NumPy's arrays, which needs no co
 if it is given JAX's.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
@@ -139,5 +141,25 @@ def of_eigenvalues(function: Callable[[Any], Any], hermitian: Matrices) -> Matri
         values, vectors = np.linalg.eigh(np.where(finite, hermitian, 0))
         values = np.where(finite[..., 0], values, np.nan)
     else:
-        values, vectors = jax.numpy.linalg.eigh(hermitian)
+        values, vectors = _eigh(hermitian)
     return (vectors * function(values)[..., None, :]) @ vectors.conj().mT
+
+
+@jax.custom_jvp
+def _eigh(hermitian: Matrices) -> tuple[Array, Array]:
+    """JAX's `eigh`, which on a CPU takes one matrix at a time, even under `vmap`.
+
+    jaxlib 0.10 shares a batch among XLA's threads, and waits for it on one of those threads. So as
+    many calls at once as there are threads, from Python's threads or from `pmap`, never return.
+    """
+    one = jax.custom_batching.sequential_vmap(_batched_eigh)
+    in_turn = jnp.vectorize(one, signature="(c,c)->(c),(c,c)")
+    return jax.lax.platform_dependent(hermitian, cpu=in_turn, default=_batched_eigh)
+
+
+def _batched_eigh(hermitian: Matrices) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(hermitian)
+    return values, vectors
+
+
+_eigh.defjvp(functools.partial(jax.jvp, _batched_eigh))  # `sequential_vmap` has no gradient
