@@ -1,6 +1,7 @@
 """Splits, made on whole segments so that no training window overlaps a test window."""
 
 import dataclasses
+import hashlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -92,6 +93,31 @@ def by_repetition(segments: Sequence[Segment]) -> list[list[Segment]]:
         for repetition in sort_labels(s.repetition for s in segments)
     )
     return [group for group in groups if group]
+
+
+def copies(
+    segments: Sequence[Segment], seen: dict[bytes, Segment] | None = None
+) -> dict[Segment, Segment]:
+    """Maps each segment whose samples repeat an earlier one's to that one.
+
+    `seen` carries the earlier ones from call to call. Constant signals are alike without being
+    copies, so they are passed over.
+    """
+    seen = {} if seen is None else seen
+    varying = (s for s in segments if (s.signal != s.signal[:1]).any())
+    firsts = {s: seen.setdefault(hashlib.sha256(s.signal.tobytes()).digest(), s) for s in varying}
+    return {segment: first for segment, first in firsts.items() if first is not segment}
+
+
+def describe_copies(found: dict[Segment, Segment]) -> str:
+    """Counts what `copies` found, and names one."""
+    copy, first = next(iter(found.items()))
+    names = (f"gesture {s.gesture}, repetition {repetition_name(s)}" for s in (copy, first))
+    return f"{len(found)} recording(s) repeat others exactly ({' is '.join(names)})"
+
+
+def repetition_name(segment: Segment) -> str:
+    return f"{segment.session}/{segment.repetition}".removeprefix("/")
 
 
 def hold_out(segments: Sequence[Segment]) -> tuple[list[Segment], list[Segment]]:

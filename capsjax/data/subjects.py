@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from capsjax.data.cache.paging import paged_out
 from capsjax.data.selection import Recordings
-from capsjax.data.splits import Split, hold_out
+from capsjax.data.splits import Split, copies, describe_copies, hold_out
 from capsjax.errors import InputError, listing
 from capsjax.segment import Label, Segment, sort_labels
 from capsjax.signal import band_pass, to_samples
@@ -103,7 +103,7 @@ def read_subjects(
 
     Once a gigabyte is held, further subjects' signals stay on disk, in `cache`, until they train.
     """
-    subjects, held = [], 0
+    subjects, held, seen = [], 0, dict[bytes, Segment]()
     with tqdm(recordings.subjects, "Reading", unit="subject", leave=False, disable=None) as labels:
         for label in labels:
             segments = _transients(recordings, label, preprocess)
@@ -113,7 +113,19 @@ def read_subjects(
             subjects.append(Subject(label, *split(segments), split.validation(segments)))
             _check_channels(subjects[0].train[0], segments)
             _warn_of_faults(subjects[-1], recordings.gestures)
+            _warn_of_copies(label, copies([*subjects[-1].train, *subjects[-1].test], seen))
     return subjects
+
+
+def _warn_of_copies(subject: Label, found: Mapping[Segment, Segment]) -> None:
+    for owner in dict.fromkeys(first.subject for first in found.values()):
+        some = describe_copies({c: first for c, first in found.items() if first.subject == owner})
+        if owner == subject:
+            log.warning("Subject %s: %s; remove them, or scores may be too high.", subject, some)
+        else:
+            log.warning(
+                "Subject %s may be subject %s again, as %s; omit one.", subject, owner, some
+            )
 
 
 def _filtered(segment: Segment, band: Sequence[float]) -> Segment:

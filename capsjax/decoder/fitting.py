@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from capsjax.data import Segment
+from capsjax.data.splits import copies, describe_copies
 from capsjax.decoder import decision
 from capsjax.decoder.batches import in_batches, on_every_core
 from capsjax.decoder.confidence import fit_temperature
@@ -97,6 +98,8 @@ def fit(
             f" {LEAST_WINDOW} and 1; check that the rate is in Hz, or lengthen them."
         )
     segments = long_enough(segments, window)
+    if repeats := copies(segments):
+        log.warning("%s; each is held out with its original.", describe_copies(repeats))
     signals = [segment.signal for segment in segments]
     gestures = sort_labels(segment.gesture for segment in segments)
     if len(gestures) < 2:

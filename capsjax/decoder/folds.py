@@ -1,13 +1,14 @@
 """Cross-validation folds over one person's repetitions, each of which holds every gesture."""
 
 import collections
+import itertools
 import re
 import statistics
 from collections.abc import Sequence
 
 import numpy as np
 
-from capsjax.data.splits import by_repetition
+from capsjax.data.splits import by_repetition, copies, repetition_name
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.errors import listing
 from capsjax.segment import Label, Segment, sort_labels
@@ -38,6 +39,19 @@ def held_out_folds(segments: Sequence[Segment]) -> dict[str, list[Segment]]:
 
 def repetitions_by_gesture(segments: Sequence[Segment]) -> dict[Label, list[Repetition]]:
     """Returns each gesture's repetitions, in order of session and number.
+
+    A copy of a recording, whatever its labels, joins that one's repetition, so that no fold is
+    tested on what it was trained on.
+    """
+    repeats = copies(segments)
+    by_gesture = _numbered([segment for segment in segments if segment not in repeats])
+    for repetition in itertools.chain(*by_gesture.values()):
+        repetition += [copy for copy, first in repeats.items() if first in repetition]
+    return by_gesture
+
+
+def _numbered(segments: Sequence[Segment]) -> dict[Label, list[Repetition]]:
+    """Groups each gesture's segments by their repetition's number.
 
     Some files give all rest one number, such as 0. So where a gesture has fewer numbers than the
     median gesture, but segments enough, each of its segments counts as a repetition.
@@ -75,7 +89,7 @@ def _fold_names(gestures: Sequence[Sequence[Repetition]], count: int) -> list[st
 
 
 def _names(repetitions: Sequence[Repetition]) -> tuple[str, ...]:
-    return tuple(f"{s.session}/{s.repetition}".removeprefix("/") for s, *_ in repetitions)
+    return tuple(repetition_name(first) for first, *_ in repetitions)
 
 
 def _by_number(repetition: Repetition) -> list[list[Label]]:
