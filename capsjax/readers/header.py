@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Collection, Iterator, Sequence
 
+from capsjax.readers.clocks import SECONDS
 from capsjax.readers.dialect import SHEET_ERRORS, Dialect, is_number
 
 COMMENTS = ("#", "%", "//")
@@ -38,8 +39,8 @@ _RATE = re.compile(
 )
 _RATE_UNITS = {"": 1, "hz": 1, "s": 1, "sps": 1, "samples": 1, "khz": 1e3, "ks": 1e3, "k": 1e3}
 _PERIOD = re.compile(
-    r"[#%/\s]*(?:(?:sampl(?:e|ing)[ _](?:interval|period)[\s:=,;]+|interval=\s*)(\d[\d.,]*) ?(m?)s"
-    r"(?:ec)?\b|(\d[\d.,]*) ?(m?)sec/sample)",
+    r"[#%/\s]*(?:(?:sampl(?:e|ing)[ _](?:interval|period)[\s:=,;]+|interval=\s*)(\d[\d.,]*) ?"
+    r"([muµμ]?s)(?:ec)?\b|(\d[\d.,]*) ?([muµμ]?s)ec/sample)",
     re.IGNORECASE,
 )
 _OTHER_FREQUENCY = re.compile(r"filter|notch|mains|power|line|cut.?off|pass|baud|stim", re.I)
@@ -134,7 +135,8 @@ def _rates(line: str, previous: str, dialect: Dialect) -> Iterator[tuple[int, fl
     """Yields each rate that a line states, after a rank of how surely it is the EMG's."""
     if match := _PERIOD.match(line):
         period = Dialect(";", ",").number(match[1] or match[3]) or math.inf
-        if 10 <= (rate := (1e3 if match[2] or match[4] else 1) / period) < 1e6:
+        unit = SECONDS[(match[2] or match[4]).casefold()]
+        if 10 <= (rate := 1 / (period * unit)) < 1e6:
             yield 1, float(f"{rate:.7g}")
     for match in _RATE.finditer(line):
         number, unit = match["number"], (match["after"] or match["unit"] or "").lower()

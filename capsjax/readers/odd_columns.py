@@ -103,6 +103,10 @@ def _named_otherwise(columns: Sequence[Column], roles: Roles) -> list[Column]:
     sure = [column for column in columns if roles[column] is Role.EMG]
     odd = [column for column in columns if roles[column] is Role.PLAIN]
     filled = [column for column in odd if column.is_text or not np.isnan(column.cells).all()]
+    if len(sure) == 1 and not any(column.is_text for column in columns):
+        # One name is little to go by. The others may be muscles, beside a joint's slow angle.
+        usual = _roughness(sure[0].cells)
+        odd = [column for column in filled if 0 < _roughness(column.cells) < usual / 4] or odd
     is_odd = filled and not filled[0].fault and (len(sure) > 1 or (sure and filled[0].name))
     return odd if is_odd else []
 

@@ -16,6 +16,7 @@ from capsjax.readers.columns import (
     named_electrodes,
     with_targets,
 )
+from capsjax.readers.doubts import doubts
 from capsjax.readers.electrode_names import Expected, by_name, name_key, unit_scales
 from capsjax.readers.events import event_labels
 from capsjax.readers.files import SourceFile
@@ -110,7 +111,8 @@ def read_signal(
         rate = timing.rate or reading.rate or expected.rate
         labels = event_labels(table.events, len(samples), rate, reading.exclude)
         others = {**others, labels: Role.LABEL}
-    warnings = (*table.warnings, *timing.warnings)
+    is_guess = not (expected.channels or reading.columns or reading.channels_in)
+    warnings = (*table.warnings, *timing.warnings, *doubts(electrodes, samples, is_guess))
     notes.append(timing.source)
     outputs = [c for c, role in others.items() if role is Role.TARGET and reading.targets]
     targets = _samples(outputs) if outputs else None
@@ -139,11 +141,11 @@ def _roles(file: SourceFile, table: SampleTable, reading: Reading, labelled: boo
 def _as_recorded(table: SampleTable, roles: Roles) -> tuple[int | None, SampleTable]:
     """The electrodes of a file from `record` were chosen then, so a doubt is only a warning."""
     likely = [column for column, role in roles.items() if role in (Role.EMG, Role.PLAIN)]
-    doubts = [
+    odd = [
         f"column(s) {as_option(columns)} may be {phrase}, which --columns can leave out"
         for phrase, columns in odd_columns(likely, roles).items()
     ]
-    return len(likely) or None, dataclasses.replace(table, warnings=(*table.warnings, *doubts))
+    return len(likely) or None, dataclasses.replace(table, warnings=(*table.warnings, *odd))
 
 
 def choose_electrodes(

@@ -13,7 +13,7 @@ from capsjax.errors import InputError, listing
 from capsjax.readers.limits import MAX_COLUMNS, check_channels
 from capsjax.segment import Label
 
-_FEW_COLUMNS = 32  # too few to be samples, since they would not fill one window
+FEW_COLUMNS = 32  # too few to be samples, since they would not fill one window
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,7 +156,7 @@ def is_transposed(
         transposed = reading.channels_in == "rows"
     elif columns == channels or rows >= columns:
         transposed = False
-    elif columns <= _FEW_COLUMNS:
+    elif columns <= FEW_COLUMNS:
         transposed = rows == channels and columns >= 2 * rows
     elif rows == channels or columns >= 4 * rows or columns > MAX_COLUMNS:
         transposed = True

@@ -28,10 +28,14 @@ _LAYOUTS = (openbci, opensignals, biometrics, labchart, vicon, trigno_discover, 
 _TOP_ROWS = 10
 _JSON_START = re.compile(r'\s*(\{\s*"|\[\s*([\[{"]|[-+.\deE]+\s*,))')
 
+# A quoted cell with line breaks. Its later lines hold no delimiter, as rows after a stray quote do.
+_BROKEN_CELL = r'"(?<![^\s,;|]")[^"\n]*(?:\n[^"\n\t,;|]*){1,3}"(?![^\s,;|])'
+_BROKEN_ROW = re.compile(f"{_BROKEN_CELL}(?:{_BROKEN_CELL}|.)*")
+
 
 def read_text(file: SourceFile, reading: Reading, channels: int | None) -> SampleTable:
     """Reads a text file as a table. `channels`, if known, helps to tell rows from columns."""
-    every = decode(file).split("\n")
+    every = _BROKEN_ROW.sub(_on_one_line, decode(file)).split("\n")
     lines = {number: line for number, line in enumerate(every, start=1) if line.strip(EMPTY)}
     if not lines:
         raise InputError(f"{file} is empty; fetch it again or remove it.")
@@ -64,6 +68,11 @@ def read_text(file: SourceFile, reading: Reading, channels: int | None) -> Sampl
     if top_rows := _rows_before_columns_end(text, dialect):
         form = dataclasses.replace(RowForm.like(top_rows, dialect), uneven=True)
     return read_rows(text, form)
+
+
+def _on_one_line(row: re.Match[str]) -> str:
+    """Moves a row's line breaks to its end, so that later lines keep their numbers."""
+    return re.sub(r" *\n\s*", " ", row[0]) + "\n" * row[0].count("\n")
 
 
 def _rows_before_columns_end(text: Text, dialect: Dialect) -> rows.Rows:

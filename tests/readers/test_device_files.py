@@ -306,6 +306,15 @@ def test_labcharts_blocks_keep_their_own_units_and_comments(read, tmp_path, capl
         read(first + second.replace("0.001 s", "0.002 s"))
 
 
+@pytest.mark.parametrize("form", ["{t}\t{a}\t{b}\t{a}", "{a}\t{b}\t{a}"])
+@pytest.mark.parametrize("interval", ["500 µs", "500 us", "0,5 ms"])
+def test_labchart_at_short_intervals_and_with_a_surplus_column(read, form, interval):
+    table = read(LABCHART.replace("0.001 s", interval) + rows(form).replace("\n", "\t#* fist\n", 1))
+    assert (table.rate, table.events[0].label) == (2000, "fist")
+    np.testing.assert_array_equal(values(table), EMG)
+    assert "last 1 column(s) have no ChannelTitle" in table.warnings[0]
+
+
 @pytest.mark.parametrize(("form", "end"), [("{a},{b},rest", "re"), ("{a},{b},{a:e}", "5.1e")])
 def test_a_last_line_that_stops_within_a_cell_is_dropped(read, form, end):
     table = read(f"{rows(form)}500.25,500.25,{end}")

@@ -131,6 +131,12 @@ def test_label_column_names_another_column_of_bids_events(dataset):
     assert spans(read_segments(dataset, Reading(label_column="value"))) == "1 1-3, 2 4-5.5"
 
 
+def test_bids_takes_the_value_where_the_trial_type_never_changes(dataset):
+    rows = ("onset duration trial_type value", "1 2 cue 7", "4 1 cue 8")
+    write_table(dataset / "task-grips_events.tsv", *rows)
+    assert spans(read_segments(dataset, Reading())) == "7 1-3, 8 4-5"
+
+
 def test_a_study_sees_the_nearest_events_and_any_change_to_them(dataset):
     nearer = dataset / "sub-01/ses-a/emg/sub-01_ses-a_task-grips_events.tsv"
     for gesture in ("point", "pinch"):

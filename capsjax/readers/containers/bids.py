@@ -121,7 +121,9 @@ def _with_types(table: SampleTable, file: SourceFile) -> SampleTable:
 def _with_events(table: SampleTable, file: SourceFile, wanted: str) -> SampleTable:
     rows = _rows(file, "onset", "duration")
     names = list(dict.fromkeys(name for row in rows.values() for name in row if name not in _TIMES))
-    column = next((name for name in (wanted, *_GESTURE_COLUMNS) if name in names), None)
+    # A `trial_type` such as "stimulus" throughout leaves the classes to `value`.
+    varied = [n for n in _GESTURE_COLUMNS if len({r[n] for r in rows.values() if n in r}) > 1]
+    column = next((name for name in (wanted, *varied, *_GESTURE_COLUMNS) if name in names), None)
     if column is None:
         doubt = f"{file.name} has no trial_type; give --label-column one of {listing(names)}"
         return dataclasses.replace(table, warnings=(*table.warnings, doubt)) if names else table

@@ -71,7 +71,9 @@ def _read_block(
     names = names[: rows.filled_width([names])] if any(names) else names
     width = max(len(names), rows.filled_width(rows.typical_rows(text.file, body.sample, dialect)))
     columns, warnings = read_block(body, dialect, width)
-    clocks = width - len(names)
+    clocks = len(list(itertools.takewhile(_may_be_clock, columns[: width - len(names)])))
+    if surplus := width - len(names) - clocks:
+        warnings += (f"the last {surplus} column(s) have no ChannelTitle, so they are left out",)
     described = [dataclasses.replace(c, name="time", kind="time") for c in columns[:clocks]]
     ranges, units = ([*settings.get(key, []), *[""] * width] for key in ("Range", "UnitName"))
     for column, name, span, unit in zip(columns[clocks:], names, ranges, units, strict=False):
@@ -82,6 +84,11 @@ def _read_block(
         comments.append((start + len(columns[0].cells), ""))
     events = tuple(Event(row / rate, 0.0, label) for row, label in comments if rate)
     return SampleTable(tuple(described), rate, warnings=warnings, events=events)
+
+
+def _may_be_clock(column: Column) -> bool:
+    """A date or a time seldom falls, where a signal does about half of the time."""
+    return column.is_text or 10 * np.count_nonzero(np.diff(column.cells) < 0) < len(column.cells)
 
 
 def _joined(parts: tuple[Column, ...]) -> Column:
