@@ -47,7 +47,7 @@ def still_waiting(
 ) -> int:
     """How many of a movement's first `most` windows come before the wearer has reacted."""
     held = np.median(amplitudes)
-    if not held**2 > t.rest_ratio * at_rest**2 > 0:
+    if not held > np.sqrt(t.rest_ratio) * at_rest > 0:
         return 0
     return int(np.argmax(amplitudes[:most] > at_rest * (held / at_rest) ** t.onset_share))
 

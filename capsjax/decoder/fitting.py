@@ -19,7 +19,7 @@ from capsjax.decoder.confidence import fit_temperature
 from capsjax.decoder.effort import guess_rest, still_waiting
 from capsjax.decoder.faults import fill_gaps, fit_levels, window_views
 from capsjax.decoder.folds import held_out_folds
-from capsjax.decoder.guards.derivation import guarded, with_wide_limits
+from capsjax.decoder.guards.derivation import guarded, halves_accuracy, with_wide_limits
 from capsjax.decoder.held_out import HeldOut, held_out_report
 from capsjax.decoder.shapes import Batch, Marks
 from capsjax.decoder.state import DecoderState, Memory, Network, build_memory
@@ -29,7 +29,7 @@ from capsjax.models import build_model
 from capsjax.models.base import FITTED
 from capsjax.models.discriminants import Discriminant
 from capsjax.segment import Label, equal_rings, sort_labels
-from capsjax.signal.envelopes import holds_envelopes
+from capsjax.signal.envelopes import envelope_signs
 from capsjax.signal.interference import lasting_hum, without_interference
 from capsjax.signal.sliding import evenly_spaced, to_samples
 from capsjax.training import Cohort, Member, Outcome, Windows
@@ -38,6 +38,7 @@ from capsjax.windowing import Windowing, for_recordings
 
 AUTO = "auto"
 _MOST_VALUES = 2**27  # in the windows that `fit` cuts out: 512 MiB
+_CHANCE = 0.05  # a smaller difference in held-out accuracy overrules no guess
 
 log = logging.getLogger(__name__)
 
@@ -104,12 +105,10 @@ def fit(
     gestures = sort_labels(segment.gesture for segment in segments)
     if len(gestures) < 2:
         raise InputError(f"A decoder needs two or more gestures, and there is only {gestures[0]}.")
-    if envelope is None and (envelope := holds_envelopes(signals, rate)):
-        log.info(
-            "The recordings are envelopes, and are read as such; --envelope no says otherwise."
-        )
     rings = equal_rings(segments[0].layout)
     windowing = Windowing(window, hop, tuple(gestures), False, rings=rings, envelope=bool(envelope))
+    if envelope is None:
+        windowing = _of_likelier_kind(segments, windowing)
     if any_effort and not windowing.kind.is_linear:
         log.warning("An envelope's effort cannot be varied, so any-effort training is left out.")
         any_effort = False
@@ -138,6 +137,22 @@ def fit(
     temperature = fit_temperature(np.concatenate(scores), np.concatenate(labels))
     state = state.with_network(temperature=temperature, calibrated=True)
     return state, held_out_report(list(folds), scores, labels, gestures)
+
+
+def _of_likelier_kind(segments: Sequence[Segment], windowing: Windowing) -> Windowing:
+    """Reads the segments as envelopes or as raw EMG. In doubt, held-out repetitions decide."""
+    signs = envelope_signs([segment.signal for segment in segments], segments[0].rate)
+    guess, other = (dataclasses.replace(windowing, envelope=kind) for kind in (False, True))
+    if sum(signs) >= 2:
+        guess, other = other, guess
+    if len(set(signs)) > 1 and held_out_folds(segments):
+        blank = Network({}, Training())
+        states = (new_state(segments, blank, kind, Thresholds()) for kind in (guess, other))
+        as_guessed, otherwise = (halves_accuracy(removing_interference(s)) for s in states)
+        guess = other if otherwise > as_guessed + _CHANCE else guess
+    kind, flag = ("envelopes", "no") if guess.envelope else ("raw EMG", "yes")
+    log.info("The recordings are taken for %s; --envelope %s says otherwise.", kind, flag)
+    return guess
 
 
 def _with_rest(state: DecoderState, rest: Label | None) -> DecoderState:

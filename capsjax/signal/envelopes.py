@@ -1,14 +1,14 @@
 """Envelopes, as from a MyoWare or NinaPro DB1: telling them from raw EMG, and their features."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from capsjax.signal.sliding import Array, to_samples
 
-_BLOCK_WINDOWS = 4
-_LEAST_BLOCKS = 4
+_FORGOTTEN_MS = 10  # raw EMG has little power below 20 Hz, so it forgets its value this soon
 _LEAST_LEVEL, _LEAST_STEP = 0.05, 0.005  # of a channel's deviation; they keep logarithms finite
 
 
@@ -31,37 +31,44 @@ def envelope_features(
 def holds_envelopes(
     signals: Sequence[Float[np.ndarray, "_ channels"]], rate: float | int, size: int = 0
 ) -> bool:
-    """Whether recordings are envelopes, going by their windows of 200 ms, or `size` samples."""
+    """Whether recordings seem to be envelopes: they show most of the `envelope_signs`."""
+    return sum(envelope_signs(signals, rate, size)) >= 2
+
+
+def envelope_signs(
+    signals: Sequence[Float[np.ndarray, "_ channels"]], rate: float | int, size: int = 0
+) -> list[bool]:
+    """Looks for three signs of an envelope, in windows of 200 ms or of `size` samples.
+
+    Smoothing keeps a signal near its last value, and keeps a step from undoing the step before.
+    Rectifying makes it livelier where it is higher. Raw EMG shows none of these, at any offset or
+    gain. Sway can fake a sign and noise can hide one, so signs that disagree leave doubt.
+    """
     size = size or max(to_samples(200, rate), 8)
     parts = [s[: len(s) // size * size].reshape(-1, size, s.shape[1]) for s in signals]
-    if not len(windows := np.concatenate(parts)):
-        return False
-    is_whole = np.isfinite(windows).all(axis=1)
-    sound = is_whole.mean(axis=0) > 0.5
-    return _is_envelope(windows[is_whole[:, sound].all(axis=1)][..., sound])
+    lag, every = max(min(to_samples(_FORGOTTEN_MS, rate), size // 4), 1), np.concatenate(parts).T
+    channels = (windows.T[np.isfinite(windows).all(axis=0)].astype(float) for windows in every)
+    found = [_correlations(windows, lag) for windows in channels if np.ptp(windows, axis=1).any()]
+    # Raw EMG gives 0, -1/2 and 0, and a moving mean of its size about 1, 0 and 0.6.
+    return (np.median(found, axis=0) > (0.5, -0.25, 0.3)).tolist() if found else [False] * 3
 
 
-def _is_envelope(windows: Float[np.ndarray, "windows time channels"]) -> bool:
-    """Whether consecutive windows of finite samples hold a level, rather than a signal about one.
+def _correlations(windows: Float[np.ndarray, "windows time"], lag: int) -> tuple[float, ...]:
+    """One channel's correlations: of successive samples, of successive steps, of level with jitter.
 
-    An envelope varies mostly slowly. So does raw EMG whose baseline drifts, but that is not also
-    smooth, or made of repeated values, or livelier where it is higher.
+    The first two come from its liveliest windows, since at rest either kind is the sensor's noise.
     """
-    stacked = windows[..., (windows != windows[:1, :1]).any(axis=(0, 1))].astype(np.float64)
-    if not stacked.size:
-        return False
-    means, deviations = stacked.mean(axis=1), stacked.std(axis=1)
-    total, steps = stacked.var(axis=(0, 1)), np.diff(stacked, axis=1)
-    blocks = np.array_split(
-        means, min(max(len(means) // _BLOCK_WINDOWS, _LEAST_BLOCKS), len(means))
+    steps, variance = windows[:, lag:] - windows[:, :-lag], windows.var(axis=1)
+    jitter = np.abs(steps[:, lag:] - steps[:, :-lag]).mean(axis=1)  # to which sway hardly adds
+    varies = np.ptp(windows, axis=1) > 0
+    wide, rough = (varies & (x >= np.percentile(x[varies], 75)) for x in (variance, jitter))
+    return (
+        1 - np.median(np.square(steps[wide]).mean(axis=1) / (2 * variance[wide])),
+        np.median(_cosine(steps[rough, lag:], steps[rough, :-lag])),
+        # Of changes, since a drift and the order of the gestures may agree by chance.
+        _cosine(np.diff(windows.mean(axis=1)), np.diff(jitter)),
     )
-    if np.median(np.var([block.mean(axis=0) for block in blocks], axis=0) / total) < 0.5:
-        return False
-    # It correlates changes, since a drift and the order of the gestures may agree by chance.
-    rises, widenings = np.diff(means, axis=0), np.diff(deviations, axis=0)
-    scale = np.linalg.norm(rises, axis=0) * np.linalg.norm(widenings, axis=0)
-    correlation = (rises * widenings).sum(axis=0) / np.maximum(scale, 1e-300)
-    repeats = (steps == 0).mean(axis=(0, 1))
-    roughness = steps.var(axis=1) / np.maximum(stacked.var(axis=1), 1e-300)
-    is_smooth, is_livelier_when_high = np.median(roughness) < 0.15, np.median(correlation) > 0.3
-    return bool(is_smooth or is_livelier_when_high or np.median(repeats) > 0.5)
+
+
+def _cosine(a: np.ndarray, b: np.ndarray) -> Any:
+    return np.vecdot(a, b) / (np.sqrt(np.vecdot(a, a) * np.vecdot(b, b)) + 1e-300)

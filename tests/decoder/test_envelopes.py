@@ -1,5 +1,6 @@
 """A decoder for sensors that give envelopes, in which each grip is a steady pattern of levels."""
 
+import itertools
 import json
 import zipfile
 from pathlib import Path
@@ -12,7 +13,10 @@ from scipy.ndimage import gaussian_filter1d
 from capsjax import decoder
 from capsjax.cli import main
 from capsjax.config import load_config
+from capsjax.data import Selection, open_recordings
+from capsjax.signal.envelopes import holds_envelopes
 from capsjax.studies import load_subjects, load_windows, model_spec
+from tests.helpers.armband import MUSCLES, RATE, envelope, record
 
 GRIPS = {"rest": (0.1, 0.1, 0.1), "power": (1.0, 0.8, 0.2), "pinch": (0.3, 0.9, 0.7)}
 
@@ -82,6 +86,38 @@ def test_every_way_in_recognises_them_and_can_be_overruled(tmp_path, capsys):
     for told, expected in ((None, True), (False, False)):
         classifier = decoder.WindowClassifier(200, "lda_cov", envelope=told)
         assert classifier.fit(windows, np.repeat([*GRIPS], 10)).state_.model.envelope == expected
+
+
+@pytest.mark.parametrize("is_envelope", [True, False])
+def test_in_doubt_the_held_out_repetitions_decide(is_envelope, caplog):
+    """Noise hides an envelope's smoothness, and sway on every lead lends it to raw EMG."""
+    random, grips, time = np.random.default_rng(0), [*MUSCLES] * 2, np.arange(400)[:, None] / RATE
+
+    def take(grip, seed):
+        if is_envelope:
+            return envelope(grip, seed) + 0.15 * random.normal(size=(400, 8))
+        return record(grip, seed) + 100 * np.sin(2 * np.pi * (2 * time + random.random(8)))
+
+    signals = [take(grip, seed) for seed, grip in enumerate(grips)]
+    assert holds_envelopes(signals, RATE) != is_envelope
+    with caplog.at_level("INFO"):
+        decoder.fit(signals, grips, RATE, model="lda_cov")
+    assert f"taken for {'envelopes' if is_envelope else 'raw EMG'}; --envelope" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "folder", "subject"),
+    [("db1", "db1_more", 3), ("db1", "db1_more", 13), ("unibo", "", 2), ("biopatrec", "", 1)],
+)
+def test_any_repetition_of_real_people_is_told_at_any_offset(
+    real_recordings, name, folder, subject
+):
+    if not (real_recordings / folder).exists():
+        pytest.skip(f"needs {folder}")
+    segments = open_recordings(Selection(name, str(real_recordings / folder))).read(subject)
+    for repetition, offset in itertools.product((1, 2, 3), (0, 512)):
+        signals = [s.signal + offset for s in segments if s.repetition == repetition]
+        assert holds_envelopes(signals, segments[0].rate) == (name != "biopatrec")
 
 
 def test_one_of_format_3_decides_as_it_did(tmp_path):

@@ -38,6 +38,15 @@ def guarded(state: DecoderState, recent: Memory | None = None) -> DecoderState:
     return dataclasses.replace(state, guards=guards)
 
 
+def halves_accuracy(state: DecoderState) -> float:
+    """The fallback's accuracy on every other remembered repetition, when fitted to the rest."""
+    (windows, labels, repetitions), right = state.memory, []
+    for held in (repetitions % 2 == 0, repetitions % 2 == 1):
+        _, distances = _GAUSSIANS[state.kind].fit_holding_out(state, windows, labels, held)
+        right.append(np.mean(distances.argmin(axis=1) == labels[held]))
+    return float(np.mean(right))
+
+
 def with_wide_limits(state: DecoderState) -> DecoderState:
     """Lets a decoder whose network learnt from uncleaned windows remove hum and sway after all.
 
