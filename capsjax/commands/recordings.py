@@ -4,9 +4,7 @@ import dataclasses
 from argparse import Namespace
 
 from capsjax.errors import InputError, listing
-from capsjax.readers.columns import expand_ranges
 from capsjax.readers.electrode_names import Expected
-from capsjax.readers.limits import MAX_CHANNELS
 from capsjax.readers.table import Reading
 from capsjax.readers.user_files import log_notes, segments_of
 from capsjax.segment import Layout, Segment, parse_label, sort_labels
@@ -20,11 +18,6 @@ def reading_from(flags: Namespace, rate: float = 0.0) -> Reading:
             f"The decoder was fitted at {rate:g} Hz, not {flags.rate:g} Hz; resample the"
             " recording, or fit a decoder at its rate."
         )
-    given["columns"] = columns = tuple(expand_ranges(map(parse_label, flags.columns or ())))
-    if len(columns) > MAX_CHANNELS:
-        raise InputError(f"--columns names over {MAX_CHANNELS} electrodes; check its ranges.")
-    for name in ("label_column", "repetition_column"):
-        given[name] = parse_label(given[name] or "")
     return Reading(**{name: value for name, value in given.items() if value})
 
 

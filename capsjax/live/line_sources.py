@@ -20,7 +20,7 @@ from capsjax.live.arrivals import Arrivals
 from capsjax.live.ports import Pieces, split_lines
 from capsjax.live.source import Chunk, Source, report_choice
 from capsjax.readers.clocks import LONG_GAP, stamp_seconds
-from capsjax.readers.columns import with_targets
+from capsjax.readers.columns import expand_ranges, with_targets
 from capsjax.readers.dialect import EMPTY
 from capsjax.readers.electrode_names import Expected, by_name
 from capsjax.readers.header import is_comment
@@ -191,8 +191,8 @@ class LineSource(Source):
 
     def _follow_header(self, cells: list[str]) -> None:
         """A board that resets prints its header again, and its named columns may have moved."""
-        names = self.layout.names
-        if names and not any(isinstance(column, int) for column in self._reading.columns):
+        names, asked = self.layout.names, expand_ranges(self._reading.columns)
+        if names and not any(str(column).isdigit() for column in asked):
             columns = [Column(np.empty(0), i, name) for i, name in enumerate(cells)]
             places = [c.position or 0 for c in by_name(columns, names)] or self._places
             self._places, self._clock = places, self._clock if places == self._places else None

@@ -44,36 +44,29 @@ def table_of_variables(
     names = _signal_names(file, candidates, reading.variable)
     first = variables[names[0]]
     notes = [f"the signal is variable {listing(names)}"] if len(variables) > 1 else []
-    headers: list[str] = []
-    if first.dtype.names:
-        records = np.atleast_1d(_load(file, first))
-        headers = list(first.dtype.names)
-        cells = _vectors(file, [records[name] for name in headers])
-    elif len(first.shape) == 1:
+    is_matrix = len(first.shape) == 2
+    if transposed := is_matrix and is_transposed(file, first.shape, reading, channels):
+        notes.append("transposed")
+    if names[1:]:
         check_size(file, 8 * first.shape[0] * len(names))
-        headers = names if len(names) > 1 else []
-        cells = _vectors(file, [_load(file, variables[name]) for name in names])
-    else:
-        transposed = is_transposed(file, (first.shape[0], first.shape[1]), reading, channels)
-        cells = list(_load(file, first) if transposed else _load(file, first).T)
-        notes += ["transposed"] if transposed else []
-    count = len(cells)
-    sources = [variables[name] for name in names] * (count // len(names))
-    headers = headers or _per_channel(first, _NAMES, count)
-    units = [
-        unit for n in names for unit in _per_channel(variables[n], _UNITS, count // len(names))
-    ]
-    columns = [
-        Column(cells[i], i, headers[i], units[i], rate=attribute_rate(sources[i]))
-        for i in range(count)
-    ]
+    columns: list[Column] = []
+    for name in names:
+        variable, rate = variables[name], attribute_rate(variables[name])
+        array, fields = _load(file, variable), variable.dtype.names or ()
+        parts = [array[f] for f in fields] or [*np.atleast_2d(array if transposed else array.T)]
+        check_channels(file, len(parts))
+        if any(part.ndim != 1 for part in parts):
+            raise InputError(f"{file} has arrays within its records; save samples by channels.")
+        titles = fields or ([name] if names[1:] else _per_channel(variable, _NAMES, len(parts)))
+        units = _per_channel(variable, _UNITS, len(parts))
+        for part, title, unit in zip(parts, titles, units, strict=True):
+            columns.append(Column(_cells(part), len(columns), title, unit, rate=rate))
     others = _related(variables, names)
     asked = {reading.label_column, reading.repetition_column, *targets} - {*names}
     for name, variable in variables.items():
-        if name in asked or (
-            name in others and len(variable.shape) == 1 and _role(name) in _BESIDE
-        ):
-            columns += _beside(file, name, variable, len(cells[0]), name in asked)
+        is_likely = name in others and len(variable.shape) == 1 and _role(name) in _BESIDE
+        if is_likely or name in asked:
+            columns += _beside(file, name, variable, len(columns[0].cells), name in asked)
     return SampleTable(tuple(columns), attribute_rate(first) or _rate(others), tuple(notes))
 
 
@@ -187,24 +180,18 @@ def _likely_names(file: SourceFile, variables: FileVariables) -> list[str]:
         raise _no_signal(file, variables)
     unclaimed = [name for name in usable if _role(name) in (None, Role.EMG)] or usable
     matrices = [n for n in unclaimed if len(variables[n].shape) == 2 or variables[n].dtype.names]
+    rivals = chosen = [name for name in matrices if "emg" in name_words(name)] or matrices
     if not matrices:
         longest = max(variables[name].shape for name in unclaimed)
-        vectors = [name for name in unclaimed if variables[name].shape == longest]
-        groups = collections.Counter(name.rpartition(".")[0] for name in vectors)
-        full = [group for group, count in groups.items() if group and count > 1]
-        _refuse_several(file, "groups of channels", full)
-        check_channels(file, len(vectors))
-        return vectors
-    chosen = [name for name in matrices if "emg" in name_words(name)] or matrices
-    _refuse_several(file, "arrays", chosen)
-    return chosen
-
-
-def _refuse_several(file: SourceFile, noun: str, names: Sequence[str]) -> None:
-    if len(names) > 1:
+        chosen = [name for name in unclaimed if variables[name].shape == longest]
+        groups = collections.Counter(name.rpartition(".")[0] for name in chosen)
+        rivals = [group for group, count in groups.items() if group and count > 1]
+        check_channels(file, len(chosen))
+    if len(rivals) > 1:
         raise InputError(
-            f"{file} holds several {noun} ({first_few(names, 20)}); name the EMG with --variable."
+            f"{file} holds several signals ({first_few(rivals, 20)}); name the EMG with --variable."
         )
+    return chosen
 
 
 def _role(name: str) -> Role | None:
@@ -241,13 +228,6 @@ def _cells(vector: np.ndarray) -> np.ndarray:
     if vector.dtype.kind == "m":
         return vector / np.timedelta64(1, "s")
     return vector if vector.dtype.kind in _NUMBERS else np.char.strip(vector.astype(str))
-
-
-def _vectors(file: SourceFile, vectors: list[np.ndarray]) -> list[np.ndarray]:
-    check_channels(file, len(vectors))
-    if any(vector.ndim != 1 for vector in vectors):
-        raise InputError(f"{file} has arrays within its records; save it as samples by channels.")
-    return [_cells(vector) for vector in vectors]
 
 
 def _beside(

@@ -22,7 +22,7 @@ def find_column(what: object, columns: Collection[Column], wanted: Label, option
     """Finds a column by its name, or by its number from 1. `what` names the file in errors."""
     name = str(wanted).strip()
     for matches in (
-        [c for c in columns if c.position is not None and str(c.position + 1) == name],
+        [c for c in columns if c.position is not None and c.position + 1 == parse_label(name)],
         [c for c in columns if (c.name or str(c)) == name],
         [c for c in columns if c.name.casefold() == name.casefold()],
         [c for c in columns if c.bare_name.casefold() == name.casefold()],

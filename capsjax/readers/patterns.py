@@ -1,6 +1,5 @@
 """Patterns like `S{subject}/R_{repetition}_C_{gesture}.csv`, which label files by their paths."""
 
-import dataclasses
 import difflib
 import functools
 import re
@@ -18,23 +17,13 @@ _EDGE_OF_NUMBER = r"(?:(?<=\d)(?=\D)|(?<=\D)(?=\d))"
 _NUMBERED = r"(?=(?i:(?:rep|repetition|trial|take|run)[-_ ])?[^\W\d_]*\d)"
 
 
-@dataclasses.dataclass(frozen=True)
-class Pattern:
-    """A compiled pattern.
-
-    Attributes:
-        touching: The first two parts with no text between them, as they were written; or "".
-        readings: The ways to read a path, the most obvious first. Each is a lazy and a greedy
-            expression, which disagree if parts that touch could be divided in several ways.
-    """
-
-    touching: str
-    readings: tuple[tuple[re.Pattern[str], re.Pattern[str]], ...]
-
-
 @functools.lru_cache(16)
-def _compiled(pattern: str) -> Pattern:
-    """Compiles a pattern for the end of a path. `*` stands for any part of one name."""
+def _compiled(pattern: str) -> tuple[list[list[re.Pattern[str]]], str]:
+    """Returns the ways to read the end of a path, the most obvious first, and any parts that touch.
+
+    Each way is a lazy and a greedy expression, which disagree if parts with no text between them
+    could be divided in several ways. `*` stands for any part of one name.
+    """
     pieces = re.split(r"(\{[^{}]*\}|\*+)", pattern.replace("\\", "/"))
     texts, parts = pieces[::2], [_WILDCARD if p[0] == _WILDCARD else p for p in pieces[1::2]]
     for part in parts:
@@ -43,13 +32,11 @@ def _compiled(pattern: str) -> Pattern:
     # A field that comes again must repeat its text, so where it ends is not in doubt.
     is_free = [part == _WILDCARD or part not in parts[:i] for i, part in enumerate(parts)]
     joints = [i for i in range(1, len(parts)) if not texts[i] and is_free[i - 1] and is_free[i]]
-    expression = functools.partial(_expression, texts, parts, joints)
-    readings = tuple(
-        (expression(obvious, greedy=False), expression(obvious, greedy=True))
+    readings = [
+        [_expression(texts, parts, joints, obvious, greedy) for greedy in (False, True)]
         for obvious in (True, False)
-    )
-    touching = "".join(parts[joints[0] - 1 : joints[0] + 1]) if joints else ""
-    return Pattern(touching, readings)
+    ]
+    return readings, "".join(parts[joints[0] - 1 : joints[0] + 1]) if joints else ""
 
 
 def _expression(
@@ -101,7 +88,7 @@ def conditions_in(path_fields: Mapping[str, Label]) -> dict[str, Label]:
 
 def matches(pattern: str, file: SourceFile) -> bool:
     """Whether the file's path can be read by the pattern, in one way or in several."""
-    return bool(_compiled(pattern).readings[-1][0].search(_path(file)))
+    return any(lazy.search(_path(file)) for lazy, _ in _compiled(pattern)[0])
 
 
 def path_labels(pattern: str, file: SourceFile) -> dict[str, Label]:
@@ -109,16 +96,16 @@ def path_labels(pattern: str, file: SourceFile) -> dict[str, Label]:
 
     A path is refused if fields that touch could share its text in several ways.
     """
-    path, compiled = _path(file), _compiled(pattern)
-    for least, most in compiled.readings:
+    path, (readings, touching) = _path(file), _compiled(pattern)
+    for least, most in readings:
         if not (match := least.search(path)):
             continue
-        other = (most.search(path) or match) if compiled.touching else match
+        other = most.search(path) or match
         for name, text in match.groupdict().items():
             if text != other[name]:
                 raise InputError(
                     f"In {file}, the {name} could be '{text}' or '{other[name]}', since nothing"
-                    f" divides the pattern's {compiled.touching}; write the names' fixed text into"
+                    f" divides the pattern's {touching}; write the names' fixed text into"
                     " the pattern, or rename the files with a separator, as in fist_1."
                 )
         labels = {name: parse_label(text) for name, text in match.groupdict().items()}

@@ -111,7 +111,7 @@ def read_signal(
         rate = timing.rate or reading.rate or expected.rate
         labels = event_labels(table.events, len(samples), rate, reading.exclude)
         others = {**others, labels: Role.LABEL}
-    is_guess = not (expected.channels or reading.columns or reading.channels_in)
+    is_guess = not (width or reading.columns or reading.channels_in)
     warnings = (*table.warnings, *timing.warnings, *doubts(electrodes, samples, is_guess))
     notes.append(timing.source)
     outputs = [c for c, role in others.items() if role is Role.TARGET and reading.targets]

@@ -148,7 +148,7 @@ class SampleTable:
 
 
 def is_transposed(
-    what: object, shape: tuple[int, int], reading: Reading, channels: int | None
+    what: object, shape: tuple[int, ...], reading: Reading, channels: int | None
 ) -> bool:
     """Whether each row of a table of this `shape` is a channel."""
     rows, columns = shape

@@ -50,7 +50,10 @@ class Folder(FileDataset):
 
     def index(self, files: Sequence[SourceFile], root: Path, selection: Selection) -> FileIndex:
         if "{gesture}" not in self.pattern or "{repetition}" not in self.pattern:
-            return FileIndex(self._in_reading_order(root), {})
+            own: dict[Label, list[SourceFile]] = {}  # in the order of `fit`, to count alike
+            for file, path_fields in labelled_files(root, self.pattern):
+                own.setdefault(path_fields.get("subject", 1), []).append(file)
+            return FileIndex(own, {})
         # A public dataset's own pattern leaves out its other sensors' files on purpose.
         found = matching(root, files, self.pattern, warn=not self.url)
         found = [f for f in found if self.part and f"/{self.part}/" in str(f)] or found
@@ -78,13 +81,6 @@ class Folder(FileDataset):
                 " fetch it again, or use data=folder for other recordings."
             )
         yield from segments
-
-    def _in_reading_order(self, root: Path) -> dict[Label, list[SourceFile]]:
-        """Each subject's files in the order in which `fit` counts their repetitions."""
-        files: dict[Label, list[SourceFile]] = {}
-        for file, path_fields in labelled_files(root, self.pattern):
-            files.setdefault(path_fields.get("subject", 1), []).append(file)
-        return files
 
     def _labels(self, file: SourceFile) -> tuple[Any, ...]:
         """The subject, session, gesture and repetition, then each condition's name and label."""

@@ -4,6 +4,7 @@ import re
 
 from capsjax.readers.arrays import FileVariables, attribute_rate, table_of_variables
 from capsjax.readers.containers.common import check_limits, choose
+from capsjax.readers.devices.opensignals import kind_of
 from capsjax.readers.files import SourceFile
 from capsjax.readers.table import Column, Reading, SampleTable
 from capsjax.readers.variables import FileVariable, open_variables
@@ -23,20 +24,14 @@ def read_hdf5(file: SourceFile, reading: Reading) -> SampleTable:
                 devices.setdefault(match["device"], {})[match["name"]] = variable
         if not devices:
             return table_of_variables(file, variables, reading, None)
-        with_emg = [
-            device
-            for device, signals in devices.items()
-            if any("EMG" in _sensor(one) for one in signals.values())
-        ]
+        with_emg = [name for name, own in devices.items() if "EMG" in map(_kind, own.values())]
         device = choose(file, "device", devices, reading.variable, with_emg)
         notes = (f"the signal is device {device}",) if len(devices) > 1 else ()
         return SampleTable(_columns(file, devices[device]), notes=notes)
 
 
-def _sensor(signal: FileVariable) -> str:
-    """Returns a channel's sensor in a plain word: BITalino's EDABITREV is EDA."""
-    sensor = re.sub("BIT(REV)?$", "", str(signal.attributes[0].get("sensor", "")))
-    return "accelerometer" if sensor in ("XYZ", "cACC") else sensor
+def _kind(signal: FileVariable) -> str:
+    return kind_of(str(signal.attributes[0].get("sensor", "")))
 
 
 def _columns(file: SourceFile, signals: FileVariables) -> tuple[Column, ...]:
@@ -46,7 +41,7 @@ def _columns(file: SourceFile, signals: FileVariables) -> tuple[Column, ...]:
     paths = sorted(signals, key=lambda path: ("channel" in path, "nSeq" not in path))
     for i, path in enumerate(paths):
         signal, name = signals[path], path.partition(".")[2]
-        kind = _KINDS.get(name.partition("_")[0]) or _sensor(signal)
+        kind = _KINDS.get(name.partition("_")[0]) or _kind(signal)
         name, rate = signal.attributes[0].get("label", name), attribute_rate(signal)
         columns.append(Column(signal.load(), i, str(name), kind=kind, rate=rate))
     return tuple(columns)

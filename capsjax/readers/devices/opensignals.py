@@ -51,14 +51,14 @@ def _columns(device: Mapping[str, Any]) -> Iterator[tuple[str, str, float]]:
     for name in names[:first]:
         yield str(name), "counter" if name == "nSeq" else "digital", rate
     for i, name in enumerate(labels or names[first:]):
-        yield str(name), _kind(sensors[i] if i < len(sensors) else "RAW"), rate
+        yield str(name), kind_of(sensors[i] if i < len(sensors) else "RAW"), rate
 
 
-def _kind(sensor: str) -> str:
+def kind_of(sensor: str) -> str:
     """Spells out a sensor's code, such as EMGBITREV. RAW and CUSTOM say nothing of the signal."""
     sensor = re.sub(r"_?BIT(REV)?$", "", sensor)
     if "EMG" in sensor.upper():
         return "EMG"
-    if sensor == "XYZ":
+    if sensor in ("XYZ", "cACC"):
         return "acc"
     return "RAW" if re.match(r"RAW|CUSTOM|UNKNOWN|$", sensor.upper()) else f"auxiliary {sensor}"

@@ -7,9 +7,8 @@ ends early, or is padded with zeros.
 import dataclasses
 import re
 
-import numpy as np
-
 from capsjax.readers import rows
+from capsjax.readers.clocks import read_clock
 from capsjax.readers.devices import blocks
 from capsjax.readers.table import Column, SampleTable
 
@@ -46,7 +45,8 @@ def read(text: rows.Text) -> SampleTable | None:
     for column, name in zip(columns, names, strict=True):
         if _AXIS.match(name):
             axis = blocks.trimmed(column, column.length(zeros=True))
-            axis = dataclasses.replace(axis, name=name, unit="s", kind="time", rate=_rate(axis))
+            rate = clock.rate if (clock := read_clock(axis, 1.0, True)) else 0.0
+            axis = dataclasses.replace(axis, name=name, unit="s", kind="time", rate=rate)
             described.append(axis)
             continue
         name, unit = (m[1], m[2]) if (m := re.fullmatch(r"(.*) \[(.*)\]", name)) else (name, "")
@@ -96,15 +96,3 @@ def _beside_one_axis(column: Column, axis: Column) -> Column:
         return dataclasses.replace(blocks.trimmed(column, whole), rate=axis.rate)
     rate = float(f"{axis.rate * count / whole:.4g}")
     return dataclasses.replace(blocks.trimmed(column, count), rate=rate)
-
-
-def _rate(axis: Column) -> float:
-    """The rate of an axis, whose values may be rounded, and may leap where trials were joined."""
-    if axis.is_text:
-        return 0.0
-    steps = np.diff(axis.cells[np.isfinite(axis.cells)])
-    steps = steps[steps >= 0]
-    if not steps.any():
-        return 0.0
-    steps = steps[steps <= 3 * np.quantile(steps[steps > 0], 0.99, method="lower")]
-    return float(f"{1 / steps.mean():.6g}")
