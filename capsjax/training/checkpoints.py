@@ -5,6 +5,8 @@ per group, a run resumes under any grouping and on any number of devices.
 """
 
 import functools
+import logging
+import os
 import re
 import shutil
 import threading
@@ -94,6 +96,7 @@ class Checkpoints:
     def _orbax(self) -> Any:
         import orbax.checkpoint as ocp  # slow to import, and a decoder never needs it
 
+        logging.getLogger("absl").addFilter(_is_not_raised_again)
         # Left to itself, Orbax would wait for every other host to save the same thing.
         host = jax.process_index()
         alone = ocp.options.MultiprocessingOptions(primary_host=host, active_processes={host})
@@ -110,8 +113,13 @@ class Checkpoints:
         if self._folder is None or (target := self._folder / name / label).exists():
             return
         if hosts.is_leader():
-            with _ORBAX_IS_SAVING:
-                self._orbax.save(target, tree)  # written under another name, then renamed
+            try:
+                with _ORBAX_IS_SAVING:
+                    self._orbax.save(target, tree)  # written under another name, then renamed
+            except ValueError as error:  # which is how TensorStore reports a full disk
+                if not (code := re.search(r"os_error_code='(\d+)'", str(error))):
+                    raise
+                raise OSError(int(code[1]), os.strerror(int(code[1])), str(target)) from error
         else:
             (partial := target.with_suffix(".partial")).mkdir(parents=True, exist_ok=True)
             np.savez(partial / _ARCHIVE, **traverse_util.flatten_dict(tree, sep="/"))
@@ -130,6 +138,11 @@ class Checkpoints:
             raise InputError(
                 f"The checkpoint {path} is damaged; delete it, and that model will train again."
             ) from error
+
+
+def _is_not_raised_again(record: logging.LogRecord) -> bool:
+    """Orbax's threads log the traceback of an error that `save` then raises."""
+    return "_SignalingThread.run() raised" not in record.getMessage()
 
 
 def _arrays(tree: Any) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import jax
 from tqdm import tqdm
@@ -23,29 +23,6 @@ _ESTIMATE_AFTER_SECONDS = 15.0  # of training one model, so that compiling is a 
 log = logging.getLogger(__name__)
 
 
-class _Bar(tqdm):
-    """A progress bar whose estimate of the time left leaves out the first compilation."""
-
-    _first: tuple[float, int] | None = None
-
-    def update(self, n: int = 1) -> None:
-        self._first = self._first or (time.monotonic(), self.n + n)
-        super().update(n)
-
-    @property
-    def format_dict(self) -> dict[str, Any]:
-        fields, left = super().format_dict, "?"
-        if self._first and (done := self.n - self._first[1]):
-            pace = (time.monotonic() - self._first[0]) / done
-            left = self.format_interval(pace * self.steps_left)
-        return {**fields, "left": left}
-
-    @property
-    def steps_left(self) -> float:
-        """This host's share of the steps that remain."""
-        return max(self.total - self.n, 0) / jax.process_count()
-
-
 class Monitor:
     """Shows training's progress as a bar, and writes curves to a `tensorboard` folder if given.
 
@@ -57,17 +34,17 @@ class Monitor:
         self._title, self._is_estimate_due = "", False
         self._first: tuple[float, int] | None = None  # the title's first update: time and steps
         if tensorboard:
-            from tensorboardX import SummaryWriter  # slow to import
+            from tensorboardX.event_file_writer import EventsWriter  # slow to import
 
-            self._writer = SummaryWriter(
-                str(tensorboard), flush_secs=10, filename_suffix=hosts.host_suffix()
-            )
-        self._bar = _Bar(
+            # SummaryWriter's thread dies on a full disk, and training would then wait for it.
+            tensorboard.mkdir(parents=True, exist_ok=True)
+            self._writer = EventsWriter(str(tensorboard / "events"), hosts.host_suffix())
+        self._bar = tqdm(
             total=steps,
             disable=not (steps and hosts.is_leader()),
             miniters=1,
             mininterval=0.5 if sys.stderr.isatty() else 15,
-            bar_format="{l_bar}{bar}| {n}/{total} steps, {elapsed} so far, {left} left",
+            bar_format="{l_bar}{bar}| {n}/{total} steps, {elapsed} so far{postfix}",
         )
 
     def __enter__(self) -> Self:
@@ -85,23 +62,26 @@ class Monitor:
                 self._title, self._is_estimate_due, self._first = title, True, None
 
     def advance(self, steps: int) -> None:
+        if self._bar.disable:
+            return
+        done = self._bar.n + steps
+        self._first = began, before = self._first or (time.monotonic(), done)  # after compiling
+        if done > before:
+            seconds = time.monotonic() - began
+            left = seconds / (done - before) * max(self._bar.total - done, 0) / jax.process_count()
+            self._bar.set_postfix_str(f"{tqdm.format_interval(left)} left", refresh=False)
+            if self._is_estimate_due and seconds >= _ESTIMATE_AFTER_SECONDS:
+                self._log_estimate(left)
         self._bar.update(steps)
-        if self._is_estimate_due:
-            self._log_estimate()
 
-    def _log_estimate(self) -> None:
+    def _log_estimate(self, left: float) -> None:
         """Logs the time left once for each title, since the bar is hard to find in a job's log."""
-        self._first = began, before = self._first or (time.monotonic(), self._bar.n)
-        seconds, steps = time.monotonic() - began, self._bar.n - before
-        if steps and seconds >= _ESTIMATE_AFTER_SECONDS:
-            self._is_estimate_due = False
-            left = seconds / steps * self._bar.steps_left
-            duration = format_duration(left)
-            pace = f"At the present pace ({self._title}), training has about {duration}"
-            if left > DAY:
-                log.warning("%s left; %s.", pace, SMALLER_SIZES)
-            else:
-                log.info("%s left.", pace)
+        self._is_estimate_due = False
+        pace = f"At the present pace ({self._title}), training has about {format_duration(left)}"
+        if left > DAY:
+            log.warning("%s left; %s.", pace, SMALLER_SIZES)
+        else:
+            log.info("%s left.", pace)
 
     def skip(self, steps: int) -> None:
         """Takes steps that will not run out of the total, so that the time left stays true."""
@@ -109,8 +89,13 @@ class Monitor:
 
     def record(self, member: str, step: int, values: Mapping[str, float]) -> None:
         if self._writer:
+            from tensorboardX.proto.event_pb2 import Event
+            from tensorboardX.summary import scalar
+
             for name, value in values.items():
-                self._writer.add_scalar(f"{name}/{member}", value, step)
+                summary = scalar(f"{name}/{member}", value)
+                self._writer.write_event(Event(wall_time=time.time(), step=step, summary=summary))
+            self._writer.flush()
 
 
 def format_duration(seconds: float) -> str:

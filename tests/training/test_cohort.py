@@ -190,6 +190,26 @@ def test_a_save_cut_short_is_ignored_and_then_replaced(tmp_path):
     assert [path.name for path in (tmp_path / "s1").iterdir()] == ["final"]
 
 
+def test_a_full_disk_is_an_os_error_and_loses_no_checkpoint(tmp_path, caplog):
+    resource = pytest.importorskip("resource")
+    checkpoints, limits = Checkpoints(tmp_path), resource.getrlimit(resource.RLIMIT_FSIZE)
+    checkpoints._save("s1", "step_5", {"steps": np.array(5)})
+    noise, monitor = np.random.default_rng(0).normal(size=2**20), Monitor(0, tmp_path / "curves")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**22, limits[1]))  # as a disk that is nearly full
+    try:
+        with pytest.raises(OSError, match=r"too large.*s1.final"):
+            checkpoints.save_final("s1", {"noise": noise})
+        with pytest.raises(OSError, match="too large"), monitor:
+            monitor.record("s" * 2**22, 0, {"loss": 1.0})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not [record for record in caplog.records if record.levelname == "ERROR"]
+    assert checkpoints.load_final("s1") is None
+    assert checkpoints._load(tmp_path / "s1/step_5") == {"steps": 5}
+    checkpoints.save_final("s1", {"noise": noise})
+    np.testing.assert_array_equal(checkpoints.load_final("s1")["noise"], noise)
+
+
 def test_a_damaged_checkpoint_is_named(tmp_path):
     checkpoints = Checkpoints(tmp_path)
     checkpoints.save_final("s1", {"steps": np.int32(1)})
