@@ -18,7 +18,7 @@ _SAME_SESSION = ("3dc", "biopatrec", "db1", "db5", "flexemg", "myo25", "unibo")
 def get_config(arguments: str = "") -> ConfigDict:
     chosen = parse_arguments(arguments, data="folder", size="cpu")
     config = load_config("compare:data={data},size={size}".format(**chosen)).unlock()
-    del config.protocol, config.preprocess.band_hz
+    del config.protocol, config.score_takes, config.preprocess.band_hz
     config.study = "benchmark"
     config.datasets = (*_SAME_SESSION, "longterm", "myo_readings", "ciil")
     if chosen["data"] != "folder":

@@ -20,6 +20,7 @@ def get_config(arguments: str = "") -> ConfigDict:
     chosen = parse_arguments(arguments, data="3dc", size="cpu", protocol="within")
     config = base_config("compare", chosen["data"], chosen["size"])
     config.protocol = chosen["protocol"]
+    config.score_takes = False  # whether each whole test repetition is also decided
     config.models = ("covcaps", "lda_td", "lda_cov")
     config.preprocess = dict(transient_ms=0.0, window_ms=200.0, hop_ms=50.0, rectify=True)
     config.preprocess.band_hz = ()

@@ -7,7 +7,7 @@ import pytest
 from capsjax import InputError
 from capsjax import decoder as api
 from capsjax.config import load_config
-from capsjax.studies import run_study, summarise, write_report
+from capsjax.studies import load_run, run_study, summarise, write_report
 from capsjax.studies.compare import protocol as compare
 from capsjax.studies.core.loading import load_subjects
 
@@ -66,3 +66,13 @@ def test_unknown_names_are_refused(tmp_path):
         run_study(small(models="covcap"), tmp_path)
     with pytest.raises(InputError, match="no protocol"):
         run_study(small("cross"), tmp_path)
+
+
+def test_a_take_is_decided_by_the_mean_of_its_windows_scores(tmp_path):
+    config = small(models="lda_td", score_takes="true", **{"preprocess.window_ms": "15"})
+    config.preprocess.hop_ms = 400.0  # so few short windows that some takes go wrong
+    results, rows = run_study(config, tmp_path), load_run(tmp_path).predictions()
+    means = rows.groupby(["subject", "gesture", "repetition"])[[*rows.filter(like="score_")]].mean()
+    right = means.idxmax(axis=1) == "score_" + means.index.get_level_values("gesture")
+    assert list(results.take_accuracy) == list(right.groupby("subject").mean()) != [1, 1]
+    assert list(results.takes) == [6, 6] and "On whole takes" in summarise(config, results)

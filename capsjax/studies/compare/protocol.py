@@ -4,16 +4,19 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
 from ml_collections import ConfigDict
 
+from capsjax.analysis.metrics import decide
 from capsjax.data import Segment
 from capsjax.data.splits import by_repetition
 from capsjax.data.subjects import Subject
 from capsjax.errors import InputError, unknown
 from capsjax.models.base import Classifier
-from capsjax.studies.core.jobs import Experiment, Job, Stage
+from capsjax.studies.core.jobs import Experiment, Job, Stage, Trained
 from capsjax.studies.core.loading import load_subjects
 from capsjax.studies.core.models import ModelSpec, model_spec, unfitted_model
+from capsjax.studies.core.scores import ResultRow, decisions_and_labels
 
 PROTOCOLS = ("within", "loso", "calibration")
 
@@ -34,8 +37,19 @@ def describe(config: ConfigDict) -> Experiment:
             jobs += [_unseen(protocol, model, subject, subjects) for subject in subjects]
         if protocol != "loso":
             jobs += [job for subject in subjects for job in _calibrated(protocol, model, subject)]
-        stages.append(Stage(name, jobs))
+        score = _with_takes if config.get("score_takes") else Trained.rows
+        stages.append(Stage(name, [replace(job, score=score) for job in jobs]))
     return Experiment(subjects, stages)
+
+
+def _with_takes(trained: Trained) -> list[ResultRow]:
+    """Also decides each whole test repetition, by the mean of its windows' scores."""
+    (row,), outcome = trained.rows(), trained.outcome
+    counts = np.array(trained.job.model.windowing.counts(trained.job.test))
+    firsts, labels = counts.cumsum() - counts, decisions_and_labels(outcome)[1]
+    sums = np.add.reduceat(np.asarray(outcome.scores), firsts)
+    accuracy = np.nan if outcome.diverged else np.mean(decide(sums) == labels[firsts])
+    return [row.with_measures(take_accuracy=accuracy, takes=len(counts))]
 
 
 def _unseen(protocol: str, model: ModelSpec, subject: Subject, everyone: Sequence[Subject]) -> Job:

@@ -1,12 +1,20 @@
 """Models side by side."""
 
-import functools
-
 import pandas as pd
 
 from capsjax.analysis.blocks import Section
 from capsjax.analysis.runs import ReportSpec, Run
 from capsjax.analysis.summaries import accuracy_lines, accuracy_section, grid_table, mean_summary
+
+_CURVE = ("pretrained", "repetitions")
+
+
+def _summary(results: pd.DataFrame) -> str:
+    text = mean_summary(_CURVE, results)
+    if "take_accuracy" in results:
+        takes = results.assign(accuracy=results.take_accuracy)
+        text += f"\n\nOn whole takes:\n{mean_summary(_CURVE, takes)}"
+    return text
 
 
 def _main(rows: pd.DataFrame) -> pd.DataFrame:
@@ -34,7 +42,7 @@ def _calibration(run: Run) -> Section:
 REPORT = ReportSpec(
     "Models compared",
     ("protocol",),
-    functools.partial(mean_summary, ("pretrained", "repetitions")),
+    _summary,
     _sections,
     _main,
     "with all of its training data",
