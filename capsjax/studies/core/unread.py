@@ -47,6 +47,12 @@ def described(
         remedy = f"it is of no use to {listing(dict.fromkeys(job.model.name for job in jobs))}."
         if meant := difflib.get_close_matches(field, _namesakes(field, read), cutoff=0):
             remedy = f"did you mean {' or '.join(meant)}?"
+        elif field.startswith("split.validation_"):
+            remedy = "it serves select and early stopping."
+        elif (
+            field.endswith(".stop_on") and (needed := field.replace("stop_on", "patience")) in read
+        ):
+            remedy = f"it needs {needed} above 0."
         if field in swept and field not in begun:
             raise InputError(f"{cause} its values would all score the same; {remedy}")
         log.warning("%s it has no effect; %s", cause, remedy)
