@@ -47,7 +47,8 @@ def run_page(run: Run) -> Page:
         setting, first = next(iter(settings.items()))
         details = (_by_gesture(first), _confusions(first), _curves(first), _onset(first))
         sections += [*(_at_setting(section, setting, 1) for section in details), TESTS_EXPLAINED]
-    about = facts(run) | {"References": _references(run), "Failures": left_out(run.with_references)}
+    failures = left_out(run.spec.people(run.with_references))
+    about = facts(run) | {"References": _references(run), "Failures": failures}
     return Page(f"{run.spec.title}: {run.name}", about, sections, run.simulated)
 
 
@@ -158,18 +159,19 @@ def _sweep(run: Run) -> Section:
 
 
 def _choice(run: Run) -> Section:
-    tried, table = run.tables["validation"], []
-    tried = run.spec.main(tried) if run.spec.across_datasets else tried
+    tried, table = run.spec.people(run.tables["validation"]), []
     if "protocol" in tried and tried.protocol.nunique() > 1:  # each chooses for itself
         tried = qualified(tried, "protocol")
     for model, rows in grouped(tried).items():
-        for values, group in rows.groupby(run.axes, sort=False, dropna=False):
+        settings = rows.groupby(run.axes, sort=False, dropna=False)
+        shared = set.intersection(*(set(group.subject) for _, group in settings))  # as in select.py
+        for values, group in settings:
             scores = 100 * group.balanced_accuracy.fillna(0).groupby(group.subject).mean()
             takers = in_order(group.subject[group.chosen.astype(bool)])
             row: Row = {
                 "Model": model,
                 "Setting": shown_settings(dict(zip(run.axes, values, strict=True))),
-                "Balanced validation accuracy": mean_percent(scores),
+                "Balanced validation accuracy": mean_percent(scores[scores.index.isin(shared)]),
                 "Chosen for": "all" if len(takers) == len(scores) else _named("subject", takers),
             }
             table.append(row)

@@ -116,6 +116,10 @@ class ReportSpec:
     tables: Mapping[str, Schema] = dataclasses.field(default_factory=dict)
     across_datasets: Callable[["Run"], Mapping[str, str]] | None = None
 
+    def people(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Names apart the subjects of different datasets, who may share a number."""
+        return self.main(rows) if self.across_datasets else rows
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Run:

@@ -159,7 +159,7 @@ def terminal_summary(spec: ReportSpec, rows: pd.DataFrame, score_by: str) -> str
         table = 100 * main.pivot_table(metric.column, score_by, "model", sort=False)
         text = terminal_table(table.reindex(in_order(main[score_by])))
         parts.append(f"{metric.title} by {score_by}:\n{text}")
-    return "\n\n".join([*parts, left_out(whole)]).rstrip()
+    return "\n\n".join([*parts, left_out(spec.people(whole))]).rstrip()
 
 
 def generic_report(title: str, columns: Sequence[str]) -> ReportSpec:

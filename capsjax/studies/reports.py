@@ -13,6 +13,7 @@ from capsjax.analysis.runs import (
     Metric,
     PaperExperiment,
     Run,
+    Schema,
     averaged_over,
     read_tables,
     with_references,
@@ -93,7 +94,10 @@ def _read(path: Path, name: str) -> Run:
     columns = list(tables["results"])
     swept = {c: field for field, c in sweep.columns_in(config, columns).items() if c in columns}
     spec = report_spec(config["study"], [column for column in columns if column not in swept])
-    tables |= read_tables(path, spec.tables)
+    if spec.across_datasets:
+        tables |= _of_every_cell(path, spec.tables, swept)
+    else:
+        tables |= read_tables(path, spec.tables)
     differences = _departures(spec.paper, record, tables) if spec.paper else []
     # A paper's figures are plain accuracies, and so must be ours where they stand side by side.
     may_balance = "confusions" in tables and (differences or not spec.paper)
@@ -101,6 +105,19 @@ def _read(path: Path, name: str) -> Run:
     metric = Metric(balanced=True) if spec.across_datasets else metric
     fields, versions = flat_fields(config), record.get("versions", {})
     return Run(name, fields, versions, tables, spec, swept, differences, metric)
+
+
+def _of_every_cell(
+    path: Path, schemas: Mapping[str, Schema], swept: Mapping[str, str]
+) -> dict[str, pd.DataFrame]:
+    """Joins the tables that a sweep's cells keep in their own folders, with each cell's values."""
+    found: dict[str, list[pd.DataFrame]] = {}
+    for folder in (path, *sorted(path.glob("sweep/*"))):
+        for name, table in read_tables(folder, schemas).items():
+            fields = flat_fields(read_record(folder)["config"])
+            cell = {c: sweep.as_cell(fields[f]) for c, f in swept.items() if sweep.runs_in_turn(f)}
+            found.setdefault(name, []).append(table.assign(**cell))
+    return {name: pd.concat(parts, ignore_index=True) for name, parts in found.items()}
 
 
 def _departures(

@@ -164,7 +164,7 @@ def summarise(config: ConfigDict, results: pd.DataFrame) -> str:
         setting = format_settings(dict(zip(swept, values, strict=True)))
         parts.append(f"{setting}\n{terminal_summary(spec, rows, part)}".lstrip("\n"))
     if chosen:
-        counts = results.groupby(["model", *chosen], sort=False).subject.nunique()
+        counts = spec.people(results).groupby(["model", *chosen], sort=False).subject.nunique()
         table = counts.rename("subjects").reset_index().map(shown).to_string(index=False)
         parts.append(f"Chosen on validation data:\n{table}")
     return "\n\n".join(parts)

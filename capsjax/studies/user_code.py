@@ -19,6 +19,7 @@ from ml_collections import ConfigDict
 from capsjax import ops
 from capsjax.data import DATASETS, Segment
 from capsjax.data.datasets.from_function import FunctionDataset
+from capsjax.data.subjects import Subject
 from capsjax.models import registry
 from capsjax.signal import augmentation, features
 from capsjax.studies.core.dry_run import planned_jobs
@@ -52,11 +53,9 @@ def fingerprints(config: ConfigDict, experiment: Experiment) -> dict[str, str]:
             found.setdefault(entries, []).append((_settings(job.model), _program(job)))
     if STUDIES[config.study] is not BUILT_IN_STUDIES.get(config.study):
         found[f"study '{config.study}'"] = list(_descriptions(jobs))
-    for name in config.datasets if config.study == "benchmark" else [config.data.name]:
-        if isinstance(DATASETS.get(name), FunctionDataset):
-            # The subjects' own fingerprints cover the signals and labels, but not these.
-            firsts = (s for subject in experiment.subjects for s in subject.train[:1])
-            found[f"dataset '{name}'"] = [(s.rate, s.layout.rings, s.layout.grids) for s in firsts]
+    names = config.datasets if config.study == "benchmark" else [config.data.name]
+    if own := [f"dataset '{n}'" for n in names if isinstance(DATASETS.get(n), FunctionDataset)]:
+        found[" or ".join(own)] = list(map(_arrangement, experiment.subjects))
     return {name: hashlib.sha256(repr(v).encode()).hexdigest()[:16] for name, v in found.items()}
 
 
@@ -69,6 +68,12 @@ def forget_stale_programs() -> None:
     if any(_last_seen.get(key, entry) is not entry for key, entry in entries.items()):
         jax.clear_caches()
     _last_seen.update(entries)
+
+
+def _arrangement(subject: Subject) -> Any:
+    """What a subject's own fingerprint lacks. That covers the signals and their labels."""
+    first = subject.train[0]
+    return len(subject.train), len(subject.test), first.rate, first.layout.rings, first.layout.grids
 
 
 def _users_entries(spec: ModelSpec) -> Iterator[str]:

@@ -11,6 +11,7 @@ from capsjax.config import load_config
 from capsjax.data import DATASETS, Layout, Segment, Split, dataset_from
 from capsjax.decoder import fitting
 from capsjax.models import MODELS, Classifier, default_settings
+from capsjax.models.discriminants import CovarianceLDA
 from capsjax.studies import load_run, run_study, summarise
 from capsjax.studies.benchmark import report
 from capsjax.studies.benchmark.datasets import ENTRIES, path_of
@@ -26,12 +27,12 @@ class Wide(Classifier):
         return nn.Dense(self.classes)(windows.std(axis=1)), {}
 
 
-def dataset(signal_of):
+def dataset(signal_of, rate=RATE, trained=(1, 2), tested=(3,)):
     def read(subject, path):
-        signals = [(signal_of(g, 10 * subject + n), g, n) for g in MUSCLES for n in (1, 2, 3)]
-        return [Segment(x, RATE, subject, "", g, n, Layout.ring(x.shape[1])) for x, g, n in signals]
+        signals = [(signal_of(g, 10 * subject + n), g, n) for n in (1, 2, 3) for g in MUSCLES]
+        return [Segment(x, rate, subject, "", g, n, Layout.ring(x.shape[1])) for x, g, n in signals]
 
-    return dataset_from(read, (1, 2), Split((1, 2), (3,)))
+    return dataset_from(read, (1, 2), Split(trained, tested))
 
 
 @pytest.fixture
@@ -76,16 +77,54 @@ def test_select_keeps_apart_two_datasets_subjects_of_one_number(config, tmp_path
     assert sorted(map(tuple, results[keys].values)) == sorted(map(tuple, best[keys].values))
 
 
+def test_select_compares_settings_on_the_same_people_and_reports_all(config, tmp_path, monkeypatch):
+    class Picky(CovarianceLDA):
+        def fit_encoder(self, windows):
+            if windows.shape[1:] == (8, 4):
+                raise ValueError("It needs a longer window.")
+            return super().fit_encoder(windows)
+
+    def noise(gesture, seed):
+        return np.random.default_rng([seed, *gesture.encode()]).normal(size=(400, 4))
+
+    monkeypatch.setitem(MODELS, "picky", Picky)
+    monkeypatch.setitem(DATASETS, "levels", dataset(noise))  # which only the longer window meets
+    config.update(models=("picky",), select="all")
+    config.preprocess.window_ms, config.sweep = 100.0, {"preprocess": {"window_ms": (40, 200)}}
+    results = run_study(config, tmp_path / "run")
+    tried = pd.read_csv(tmp_path / "run/validation.csv").groupby("window_ms").balanced_accuracy
+    assert tried.mean().idxmax() == 40 and set(results.window_ms) == {200}
+    assert summarise(config, results).split()[-3:] == ["picky", "200", "4"]
+    tables = {p.stem: pd.read_csv(p) for p in (tmp_path / "run/report_files").glob("*.csv")}
+    assert list(tables["skipped"].Dataset) == ["db5"]
+    assert list(tables["parameters"].Dataset) == ["raw", "levels"]
+    assert tables["validation"]["Balanced validation accuracy"].is_monotonic_increasing
+
+
+def test_an_edit_to_a_users_dataset_is_refused(config, tmp_path, monkeypatch):
+    config.update(models=("lda_cov",), datasets=("raw",), report=False)
+    run_study(config, tmp_path / "run")
+    for edited in (
+        dataset(record, rate=RATE + 1),
+        dataset(record, trained=(1,), tested=(2, 3)),
+        dataset(lambda *take: record(*take)[::-1]),
+    ):
+        monkeypatch.setitem(DATASETS, "raw", edited)
+        with pytest.raises(InputError, match=r"dataset 'raw' changed|2 of raw changed"):
+            run_study(config, tmp_path / "run")
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"datasets": ("db5",)}, "Nothing is left to run.*ninapro_db5"),
         ({"datasets": ("db55",)}, "db55"),
+        ({"select": "all", "sweep": {"datasets": (("raw",), ("levels",))}}, "what is scored"),
         ({"reference": "mlp"}, "must be among the models"),
     ],
 )
 def test_mistakes_are_refused(config, tmp_path, changes, message):
-    config.update(changes)
+    config.unlock().update(changes)
     with pytest.raises(InputError, match=message):
         run_study(config, tmp_path / "run")
 

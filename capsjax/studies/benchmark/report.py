@@ -114,7 +114,10 @@ def _costs(run: Run) -> Section:
 
 def _skipped(run: Run) -> Section:
     rows = run.tables.get("skipped", pd.DataFrame()).filter(["dataset", "model", "reason"])
-    records = rows.rename(columns=str.capitalize).to_dict("records")
+    records = rows.drop_duplicates().rename(columns=str.capitalize).to_dict("records")
+    # With `select`, a model may have been skipped only at a setting that it did not choose.
+    ran = set(zip(run.results.dataset, run.results.model, strict=True))
+    records = [row for row in records if (row["Dataset"], row["Model"]) not in ran]
     return Section("Skipped", [Table("skipped", "What did not run, and why.", records)])
 
 

@@ -24,6 +24,7 @@ Due = Callable[[sweep.Trial, Job], Job | None]  # a job as a trial runs it, or N
 
 _MODES = ("subject", "all")
 _SCORED_TABLES = ("results", "reference")
+_SCORED_FIELDS = ("data.", "split.", "datasets", "most_subjects")  # they say what is scored
 
 
 def validation_config(config: ConfigDict) -> ConfigDict:
@@ -35,7 +36,7 @@ def validation_config(config: ConfigDict) -> ConfigDict:
             "--config.select chooses among a sweep's settings, of which the seed is not one; add"
             " some, as in --config.sweep.train.learning_rate=0.001,0.01."
         )
-    if fixed := [field for field in fields if field.startswith(("data.", "split."))]:
+    if fixed := [field for field in fields if field.startswith(_SCORED_FIELDS)]:
         raise InputError(
             f"{fixed[0]} changes what is scored, so select cannot choose it; start a run for each"
             " of its values."
@@ -109,6 +110,11 @@ def _setting(swept: Mapping[str, Hashable]) -> Setting:
 
 
 def _best(people: Sequence[Mapping[Setting, Sequence[float]]]) -> Setting:
-    """The first setting with the highest mean over people, who count equally."""
+    """The first setting with the highest mean over people, who count equally.
+
+    Only those whom every setting scored count, or one that skips hard data would seem the best.
+    If there are none, a setting scores 0 on those whom it skipped.
+    """
     settings = dict.fromkeys(setting for scores in people for setting in scores)
-    return max(settings, key=lambda s: float(np.mean([np.mean(p[s]) for p in people if s in p])))
+    shared = [scores for scores in people if len(scores) == len(settings)] or people
+    return max(settings, key=lambda s: float(np.mean([np.mean(p.get(s, 0)) for p in shared])))

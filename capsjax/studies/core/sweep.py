@@ -47,11 +47,15 @@ Trial = SweepPoint  # one that sets only the seed and the learning rates
 def cells(config: ConfigDict) -> list[SweepPoint]:
     """One for each combination of the fields that run in turn. Each still sweeps the others."""
     axes = sweep_axes(config.to_dict())
-    by_member = {f: tuple(axes[f]) for f in axes if f == "seed" or f.endswith(".learning_rate")}
+    by_member = {f: tuple(axes[f]) for f in axes if not runs_in_turn(f)}
     base = copy.deepcopy(config)
     with base.unlocked():
         base.sweep = traverse_util.unflatten_dict(by_member, sep=".")
     return _points(base, {field: axes[field] for field in axes if field not in by_member})
+
+
+def runs_in_turn(field: str) -> bool:
+    return field != "seed" and not field.endswith(".learning_rate")
 
 
 def trials(cell: ConfigDict) -> list[Trial]:
