@@ -135,8 +135,8 @@ def _rates(line: str, previous: str, dialect: Dialect) -> Iterator[tuple[int, fl
     """Yields each rate that a line states, after a rank of how surely it is the EMG's."""
     if match := _PERIOD.match(line):
         period = Dialect(";", ",").number(match[1] or match[3]) or math.inf
-        unit = SECONDS[(match[2] or match[4]).casefold()]
-        if 10 <= (rate := 1 / (period * unit)) < 1e6:
+        seconds = period * SECONDS[(match[2] or match[4]).casefold()]
+        if 10 <= (rate := 1 / seconds) < 1e6:
             yield 1, float(f"{rate:.7g}")
     for match in _RATE.finditer(line):
         number, unit = match["number"], (match["after"] or match["unit"] or "").lower()

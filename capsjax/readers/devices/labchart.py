@@ -88,7 +88,7 @@ def _read_block(
 
 def _may_be_clock(column: Column) -> bool:
     """A date or a time seldom falls, where a signal does about half of the time."""
-    return column.is_text or 10 * np.count_nonzero(np.diff(column.cells) < 0) < len(column.cells)
+    return column.is_text or 10 * int((np.diff(column.cells) < 0).sum()) < len(column.cells)
 
 
 def _joined(parts: tuple[Column, ...]) -> Column:
