@@ -61,9 +61,11 @@ def _largest_eigenpairs(within: Covariance, count: int) -> tuple[np.ndarray, np.
     if size >= _LARGE:
         from scipy.linalg import eigh  # slow to import, but finds only those that are wanted
 
-        # It may not converge where many are equal, as when there are fewer windows than `count`.
+        # It may fail, or find too few, where many are equal, as with fewer windows than `count`.
         with contextlib.suppress(np.linalg.LinAlgError):
-            return eigh(within.astype(np.float32), subset_by_index=(size - count, size - 1))
+            found = eigh(within.astype(np.float32), subset_by_index=(size - count, size - 1))
+            if len(found[0]) == count:
+                return found
     variances, axes = np.linalg.eigh(within)
     return variances[-count:], axes[:, -count:]
 

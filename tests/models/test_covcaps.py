@@ -87,10 +87,10 @@ def test_shrinkage_and_low_rank_against_scikit_learn_and_a_plain_inverse():
     )
 
 
-@pytest.mark.parametrize("converges", [True, False])
-def test_a_large_covariance_has_the_same_low_rank_form(converges, monkeypatch):
-    if not converges:
-        monkeypatch.setattr(scipy.linalg, "eigh", mock.Mock(side_effect=np.linalg.LinAlgError))
+@pytest.mark.parametrize("failure", [None, np.linalg.LinAlgError, [(np.ones(1), np.eye(6, 1))]])
+def test_a_large_covariance_has_the_same_low_rank_form(failure, monkeypatch):
+    if failure:
+        monkeypatch.setattr(scipy.linalg, "eigh", mock.Mock(side_effect=failure))
     within = np.cov(np.random.default_rng(0).normal(size=(6, 30)))
     factors, residual = low_rank(within, 2)
     monkeypatch.setattr("capsjax.ops.discriminant._LARGE", 0)
