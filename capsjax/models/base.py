@@ -47,7 +47,7 @@ class Model:
         reads_samples: Whether it follows a config's `train_on_signal`, and trains under masks.
         has_capsules: Whether its intermediates hold "primary" capsules, which episodes need.
         has_discriminant: Whether it is an LDA with at most a few small layers. Its steps are then
-            not worth optimising, and its features may hold eigendecompositions.
+            not worth optimising.
     """
 
     # Unannotated, since they are no settings.

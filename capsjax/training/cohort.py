@@ -19,7 +19,6 @@ from capsjax.training.groups import GroupTrainer, is_finite
 from capsjax.training.hardware.devices import (
     DeviceLayout,
     Resources,
-    is_accelerator,
     plan_devices,
     usable_devices,
 )
@@ -77,9 +76,6 @@ class Cohort:
         self.checkpoints = Checkpoints(folder)
         self._monitor = monitor or Monitor()
         self._is_small = recipe.model.has_discriminant
-        if self._is_small and recipe.model.loss_needs_windows and not is_accelerator():
-            # Its steps then hold eigendecompositions, which can deadlock on several CPU devices.
-            self._resources = dataclasses.replace(self._resources, devices=1)
         self._is_trainable: bool | None = None
         self._set_up(on_features=encoding.is_encoded_ahead(recipe.model))
 

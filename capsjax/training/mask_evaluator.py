@@ -54,7 +54,6 @@ class MaskEvaluator:
     """Scores a trained model under many masked patches, one on each device at a time."""
 
     def __init__(self, recipe: Recipe, resources: Resources) -> None:
-        self._recipe = recipe
         self._device_layout = DeviceLayout(len(usable_devices(resources)), 1)
         self._program = self._device_layout.map(functools.partial(_score, recipe))
 
@@ -62,17 +61,6 @@ class MaskEvaluator:
         self, variables: Variables, test: Windows, masked_patches: Sequence[MaskedPatch]
     ) -> Iterator[Float[np.ndarray, "rows classes"]]:
         """Yields the scores of each masked patch's rows, in order."""
-        model, window = self._recipe.model, self._recipe.window
-        if not model.has_discriminant:
-            return self._on_devices(variables, test, masked_patches)
-        # Batched eigendecompositions on several CPU devices wait for ever on each other's threads.
-        return (
-            masked_patch.scores(model, window, variables, test) for masked_patch in masked_patches
-        )
-
-    def _on_devices(
-        self, variables: Variables, test: Windows, masked_patches: Sequence[MaskedPatch]
-    ) -> Iterator[Float[np.ndarray, "rows classes"]]:
         device_layout, capacity = self._device_layout, power_of_two(int(test.count))
         padded = test.padded(power_of_two(len(test.signal)), capacity)
         shared = device_layout.place([(variables, padded)])
