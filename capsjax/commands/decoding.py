@@ -1,4 +1,4 @@
-"""The commands that make and use decoders: fit, predict, adapt and calibrate."""
+"""The commands that make and use decoders: fit, predict, adapt, calibrate and export."""
 
 import csv
 import dataclasses
@@ -84,6 +84,11 @@ def calibrate(flags: Namespace) -> None:
     signals, gestures = [s.signal for s in segments], [s.gesture for s in segments]
     _save(decoder.calibrate(signals, gestures, seed=flags.seed), flags)
     print(f"Tuned on {len(segments)} recordings of {len(set(gestures))} gestures.")
+
+
+def export(flags: Namespace) -> None:
+    api.load(flags.decoder).export_onnx(flags.onnx, overwrite=flags.overwrite, effort=flags.effort)
+    log.info("Wrote %s.", flags.onnx)
 
 
 def options_of(flags: Namespace) -> dict[str, Any]:

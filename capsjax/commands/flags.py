@@ -194,7 +194,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_labelled_input(replay)
     replay.add_argument("--to", type=_lsl_name, required=True, metavar="lsl:NAME")
 
-    export = command("export", "exporting", "write a decoder as ONNX, to run without Python")
+    export = command("export", "decoding", "write a decoder as ONNX, to run without Python")
     export.add_argument("decoder", type=_path, metavar="DECODER", help="a decoder's folder")
     export.add_argument("--onnx", type=_path, required=True, metavar="FILE", help="the new file")
     export.add_argument("--overwrite", action="store_true", help="replace a file that is there")

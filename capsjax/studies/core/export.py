@@ -1,4 +1,4 @@
-"""A study's trained models as decoders. Only a run that exports imports this."""
+"""A study's trained models as decoders. The runner imports this only to export."""
 
 import dataclasses
 from collections.abc import Sequence

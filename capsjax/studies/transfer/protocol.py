@@ -7,7 +7,6 @@ the model that they start from.
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -18,6 +17,7 @@ from capsjax.data.subjects import Subject
 from capsjax.decoder.adaptation.alignment import Matrix
 from capsjax.decoder.adaptation.template import Template, fit_template, measure, mix_to
 from capsjax.errors import InputError, unknown
+from capsjax.studies.core.export import export_decoder
 from capsjax.studies.core.jobs import Accuracies, Experiment, Job, Stage
 from capsjax.studies.core.loading import load_subjects
 from capsjax.studies.core.models import ModelSpec, model_spec, unfitted_model
@@ -166,12 +166,6 @@ def _alignment(windowing: Windowing, fold: _Fold) -> tuple[Template, Mixes]:
     return template, {each: mix_to(template, person, rings) for each, person in people.items()}
 
 
-def _export_decoder(*arguments: Any, **options: Any) -> None:
-    from capsjax.studies.core.export import export_decoder
-
-    export_decoder(*arguments, **options)
-
-
 def _aligned(
     model: ModelSpec,
     folds: Sequence[_Fold],
@@ -192,7 +186,7 @@ def _aligned(
             mixes={source.label: mixes[source] for source in fold.sources},
             episodes=model.model.has_capsules,
             export="" if fold.name.startswith("fold") else f"{model.name}/pretrained",
-            save=functools.partial(_export_decoder, pretrained=(template, tuned)),
+            save=functools.partial(export_decoder, pretrained=(template, tuned)),
         )
         pretraining.append(job)
         for target in fold.targets:
