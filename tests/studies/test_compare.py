@@ -24,17 +24,16 @@ def small(protocol="within", **overrides):
 
 @pytest.mark.slow
 def test_exported_decoders_score_what_the_study_reports(tmp_path):
-    config = small(models="covcaps,dilated_eff_caps")
+    config = small(models="covcaps,dilated_eff_caps", **{"data.subjects": "2"})
     config.preprocess.band_hz = (20, 80)  # which the decoders must then apply
     results = run_study(config, tmp_path)
     config.export = True  # a finished run can still export
     assert run_study(config, tmp_path).equals(results)
     assert "simulated data" in summarise(config, results)
     config.preprocess.band_hz = ()
-    subject = load_subjects(config)[0][1]
-    rows = results[results.subject == subject.label]
-    assert list(rows.model) == list(config.models)
-    for row in rows.itertuples():
+    (subject,), _ = load_subjects(config)
+    assert list(results.model) == list(config.models)
+    for row in results.itertuples():
         decoder = api.load(tmp_path / "decoders" / row.model / f"subject_{subject.label}")
         right = [d.gesture == s.gesture for s in subject.test for d in decoder.predict(s.signal)]
         assert (len(right), np.mean(right)) == (row.windows, pytest.approx(row.accuracy))

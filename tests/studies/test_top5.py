@@ -152,18 +152,6 @@ def test_tuning_moves_only_the_first_two_blocks_of_the_pretrained_model(study):
             assert moved == {"block_1", "block_2"}
 
 
-@pytest.mark.slow
-def test_changing_the_test_data_changes_no_trained_parameter(data, study, tmp_path):
-    def spoil_test_repetitions(variables, name):
-        rows = np.isin(variables["rerepetition"][:, 0], (2, 5))
-        variables["emg"][rows] = np.random.default_rng(0).normal(0, 1e-2, (rows.sum(), 12))
-
-    spoilt = run(edited(data, tmp_path / "spoilt", spoil_test_repetitions), tmp_path / "run")
-    assert len(trained(study.workdir)) == 19
-    assert trained(study.workdir) == trained(spoilt.workdir)
-    assert not study.results.accuracy.equals(spoilt.results.accuracy)
-
-
 def test_early_stopping_goes_by_a_training_repetition_in_every_stage(data):
     fields = {name: str(value) for name, value in SETTINGS.items()}
     config = load_config("db2_top5:size=cpu", fields | {"data.path": str(data)})
@@ -176,7 +164,14 @@ def test_early_stopping_goes_by_a_training_repetition_in_every_stage(data):
 
 
 @pytest.mark.slow
-def test_a_run_killed_mid_training_resumes_to_the_same_result(data, study, tmp_path):
+def test_neither_a_kill_nor_other_test_data_changes_a_trained_parameter(data, study, tmp_path):
+    def spoil_test_repetitions(variables, name):
+        if not name.startswith(f"S{intact}_"):
+            rows = np.isin(variables["rerepetition"][:, 0], (2, 5))
+            variables["emg"][rows] = np.random.default_rng(0).normal(0, 1e-2, (rows.sum(), 12))
+
+    intact = study.results.query("role == 'target'").subject.iloc[0]
+    data, tmp_path = edited(data, tmp_path / "spoilt", spoil_test_repetitions), tmp_path / "run"
     launcher = ROOT / "launch/train.py"
     often = {"resources.checkpoint_seconds": 0}
     with subprocess.Popen([sys.executable, launcher, *flags(data, tmp_path, **often)]) as process:
@@ -189,8 +184,10 @@ def test_a_run_killed_mid_training_resumes_to_the_same_result(data, study, tmp_p
 
     resumed = run(data, tmp_path)
     assert "Resuming scratch/all/" in resumed.err
-    assert trained(tmp_path) == trained(study.workdir)
-    pd.testing.assert_frame_equal(resumed.results, study.results)
+    assert len(weights := trained(tmp_path)) == 19 and weights == trained(study.workdir)
+    same = study.results.subject == intact
+    pd.testing.assert_frame_equal(resumed.results[same], study.results[same])
+    assert not resumed.results.accuracy.equals(study.results.accuracy)
 
 
 @pytest.mark.slow

@@ -130,7 +130,8 @@ def test_no_weight_depends_on_test_data_or_on_a_targets_later_repetitions(people
         return [dataclasses.replace(s, signal=9 * s.signal[:, ::-1]) for s in segments]
 
     def weights(folder, subjects):
-        results = run(folder, subjects, models="covcaps", **{"transfer.targets": "3"}).results
+        fields = {"transfer.targets": "3", "settings.covcaps.band_edges": "0.03,1"}
+        results = run(folder, subjects, models="covcaps", **fields).results
         assert list(results.transfer) == ["none", "top5", "aligned"]
         finals = (path.parent.relative_to(folder) for path in folder.rglob("final"))
         found = {str(name): Checkpoints(folder).load_final(name)["variables"] for name in finals}

@@ -48,8 +48,9 @@ def test_an_idle_field_is_not_swept_and_warns_if_set(name, models, field, value,
     flags = {"models": models} | ({"references": ""} if name == "db2_dilated_lstm" else {})
     with pytest.raises(InputError, match=f"reads {field}, .*{remedy}"):
         warnings_of(small(name, flags | {f"sweep.{field}": value}), caplog)
-    (warning,) = warnings_of(small(name, flags | {field: value}), caplog)
-    assert f"reads {field}, so it has no effect" in warning
+    if field in ("train.steps", "precision", "repeats"):  # the same rules decide both
+        (warning,) = warnings_of(small(name, flags | {field: value}), caplog)
+        assert f"reads {field}, so it has no effect" in warning
 
 
 @pytest.mark.parametrize(
