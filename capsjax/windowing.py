@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from capsjax.data import Segment
+from capsjax.errors import InputError
 from capsjax.models.base import Model
 from capsjax.segment import Grids, Label, sort_labels
 from capsjax.signal import window_starts
 from capsjax.signal.kinds import Kind, kind_of
 from capsjax.training import Windows
+from capsjax.training.tasks import Classification, Task
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Windowing:
     whole: bool = False
     band_hz: tuple[float, ...] = ()
     envelope: bool = False
+    task: Task = dataclasses.field(default=Classification(), repr=False)
 
     @property
     def kind(self) -> Kind:
@@ -87,6 +90,11 @@ class Windowing:
         starts = window_starts(len(segment.signal), self.window, self.hop)
         return starts[:1] if self.whole else starts
 
+    def ends(self, segments: Sequence[Segment]) -> np.ndarray:
+        """The sample after each window's last, counted from the start of its segment."""
+        ends = ([len(s.signal)] if self.whole else self.starts(s) + self.window for s in segments)
+        return np.concatenate([*ends])
+
     def counts(self, segments: Sequence[Segment]) -> list[int]:
         return [len(self.starts(segment)) for segment in segments]
 
@@ -98,6 +106,62 @@ class Windowing:
         # A gesture that no model learnt gets a label past the outputs, and so counts as wrong.
         unseen = sort_labels(s.gesture for s in segments if s.gesture not in self.classes)
         return [*self.classes, *unseen]
+
+
+class StreamWindowing(Windowing):
+    """Joins segments into one stream, whose windows each have the targets of their last sample."""
+
+    @classmethod
+    def of(cls, windowing: Windowing, task: Task, outputs: Sequence[Label]) -> "StreamWindowing":
+        return dataclasses.replace(cls(**vars(windowing)), task=task, classes=tuple(outputs))
+
+    def cut(
+        self, z_scored: Callable[[Segment], np.ndarray], segments: Sequence[Segment]
+    ) -> Windows:
+        signal, ends = np.concatenate([*map(z_scored, segments)]), self.ends(segments)
+        targets = np.concatenate([np.asarray(segment.targets) for segment in segments])[ends - 1]
+        signal = np.abs(signal) if self.rectify else signal
+        windows = Windows.of(signal, ends - self.window, targets=targets)
+        return dataclasses.replace(windows, rings=tuple(map(tuple, segments[0].layout.rings)))
+
+    def ends(self, segments: Sequence[Segment]) -> np.ndarray:
+        """The sample after each window's last, counted from the start of the stream."""
+        samples = sum(len(segment.signal) for segment in segments)
+        return window_starts(samples, self.window, self.hop) + self.window
+
+    def counts(self, segments: Sequence[Segment]) -> list[int]:
+        """The windows that end in each segment."""
+        stops = np.cumsum([len(segment.signal) for segment in segments])
+        return np.diff(np.searchsorted(self.ends(segments), stops, "right"), prepend=0).tolist()
+
+    def gestures(self, segments: Sequence[Segment]) -> list[Label]:
+        return list(self.classes)
+
+
+def shuffled(segments: Sequence[Segment]) -> list[Segment]:
+    """The segments in a fixed random order, so that a model's state cannot know what comes next."""
+    return [segments[n] for n in np.random.default_rng(0).permutation(len(segments))]
+
+
+def target_names(segments: Sequence[Segment]) -> tuple[str, ...]:
+    """The names of the segments' targets, once they are known to be alike and of use."""
+    found = set()
+    for s in segments:
+        if s.targets is None:
+            raise InputError(
+                f"Subject {s.subject}'s recordings have no targets; name their columns with"
+                " --config.data.targets, or give each Segment its targets."
+            )
+        names = s.target_names or tuple(f"target {n + 1}" for n in range(s.targets.shape[-1]))
+        if s.targets.shape != (len(s.signal), len(set(names))) or np.isinf(s.targets).any():
+            raise InputError(
+                f"The targets have shape {s.targets.shape}, but need a row for each of the"
+                f" {len(s.signal)} samples and a column for each name, with nothing infinite."
+            )
+        found.add(names)
+    if len(found) > 1:
+        raise InputError("The recordings differ in their targets; give all the same ones.")
+    return found.pop()
 
 
 def for_recordings(model: Model, windowing: Windowing) -> dict[str, Any]:

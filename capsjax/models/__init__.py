@@ -1,6 +1,6 @@
 """Flax modules and their registry. Every entry of `MODELS` is a class that can be subclassed."""
 
-from capsjax.models.base import Classifier, SignalNetwork
+from capsjax.models.base import Classifier, SignalNetwork, StatefulNetwork
 from capsjax.models.capsules import CapsNet
 from capsjax.models.emgcaps import EMGCaps
 from capsjax.models.feedforward import CNN, MLP
@@ -30,6 +30,7 @@ __all__ = [
     "FFiCAPS",
     "HybridLSTM",
     "SignalNetwork",
+    "StatefulNetwork",
     "build_model",
     "default_settings",
 ]

@@ -48,12 +48,19 @@ class Model:
         has_capsules: Whether its intermediates hold "primary" capsules, which episodes need.
         has_discriminant: Whether it is an LDA with at most a few small layers. Its steps are then
             not worth optimising.
+        carries_state: Whether it reads windows in their order, as a `StatefulNetwork` does.
     """
 
     # Unannotated, since they are no settings.
     reads_samples = False
     has_capsules = False
     has_discriminant = False
+    carries_state = False
+
+    @property
+    def regresses(self) -> bool:
+        """Whether it can estimate continuous targets, as well as tell gestures apart."""
+        return not self.has_discriminant
 
     @property
     def takes_rectified(self) -> bool:
@@ -129,6 +136,15 @@ class Classifier(nn.Module, Model, abc.ABC):
         """
         return optax.softmax_cross_entropy(scores, jax.nn.one_hot(labels, self.classes))
 
+    @nn.nowrap
+    def as_z_scores(self, scores: Float[Array, "*batch outputs"]) -> Float[Array, "*batch outputs"]:
+        """Reads its scores as estimates of z-scored targets, for regression.
+
+        Args:
+            scores: The model's scores, with one "class" for each target.
+        """
+        return scores
+
     @accepts_features
     def training_loss(
         self, windows: Float[Array, "batch time channels"], labels: Int[Array, "batch"]
@@ -171,6 +187,36 @@ class Classifier(nn.Module, Model, abc.ABC):
         for name, size in sizes.items():
             if min(size if isinstance(size, tuple) else (size,), default=0) < 1:
                 raise InputError(f"The model's {name} must be 1 or more, not {size}.")
+
+
+class StatefulNetwork(Classifier):
+    """The base of networks that carry a state from each window to the next.
+
+    They train on stretches of consecutive windows, for regression or for events. An output must
+    depend on no later window, and a state of zeros must be the same as none.
+    """
+
+    carries_state = True
+
+    @abc.abstractmethod
+    def __call__(
+        self,
+        windows: Float[Array, "batch hops time channels"],
+        state: Any = None,
+        *,
+        train: bool = False,
+    ) -> tuple[Float[Array, "batch hops outputs"], dict[str, Any]]:
+        """Follows a batch of stretches.
+
+        Args:
+            windows: Each stretch's windows in their order, `(batch, hops, time, channels)`.
+            state: What an earlier call left, or None to start afresh. It is any tree of arrays.
+            train: Whether dropout is on. Training always starts afresh, and reads no state.
+
+        Returns:
+            The outputs, `(batch, hops, classes)`, and a dictionary whose "state" is the state after
+            the last window.
+        """
 
 
 class SignalNetwork(Classifier):

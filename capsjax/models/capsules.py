@@ -59,6 +59,10 @@ class CapsuleNetwork(Classifier):
     ) -> Float[Array, "batch"]:
         return ops.margin_loss(scores, labels)
 
+    @nn.nowrap
+    def as_z_scores(self, scores: Float[Array, "*batch outputs"]) -> Float[Array, "*batch outputs"]:
+        return 8 * scores - 4  # so that lengths from 0 to 1 span four deviations either way
+
 
 class CapsNet(CapsuleNetwork, SignalNetwork):
     """The original CapsNet (Sabour et al., 2017): one convolution, capsules, and a decoder.

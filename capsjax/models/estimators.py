@@ -32,6 +32,14 @@ class Estimator(Model, abc.ABC):
     def feature_stage(self) -> FeatureStage:
         return named_feature_stage(self.features, self.rate)
 
+    @property
+    def regresses(self) -> bool:
+        return type(self).regressor is not Estimator.regressor
+
+    def regressor(self, seed: int) -> Any:
+        """An unfitted scikit-learn regressor of several targets, if it has one."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def pipeline(self, seed: int, size: int) -> Any:
         """An unfitted scikit-learn classifier of `size` features."""
@@ -85,6 +93,31 @@ class Forest(Estimator):
 
         share = float(self.feature_share)
         return RandomForestClassifier(self.trees, max_features=share, random_state=seed, n_jobs=-1)
+
+    def regressor(self, seed: int) -> Any:
+        from sklearn.ensemble import RandomForestRegressor
+
+        share = float(self.feature_share)
+        return RandomForestRegressor(self.trees, max_features=share, random_state=seed, n_jobs=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ridge(Estimator):
+    """Least squares on standardised features, with a `penalty` on the weights."""
+
+    penalty: float = 1.0
+
+    def pipeline(self, seed: int, size: int) -> Any:
+        return self._standardised("RidgeClassifier")
+
+    def regressor(self, seed: int) -> Any:
+        return self._standardised("Ridge")
+
+    def _standardised(self, name: str) -> Any:
+        from sklearn import linear_model, pipeline, preprocessing
+
+        linear = getattr(linear_model, name)(self.penalty)
+        return pipeline.make_pipeline(preprocessing.StandardScaler(), linear)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The temporally dilated LSTMs of Sun et al., IEEE RA-L, 2021, with and without a CNN on top."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float
@@ -16,13 +18,14 @@ class LSTMLayer(nn.Module):
     units: int
 
     @nn.compact
-    def __call__(self, x: Float[Array, "time batch features"]) -> Float[Array, "time batch units"]:
+    def __call__(self, x: Float[Array, "time batch features"], state: Any = None) -> Any:
+        """Takes and returns what `ops.lstm` does."""
         gates = 4 * self.units
         kernel = self.param("kernel", nn.initializers.lecun_normal(), (x.shape[-1], gates))
         recurrent = self.param("recurrent", nn.initializers.glorot_uniform(), (self.units, gates))
         # A forget gate that starts open lets gradients reach the start of the window.
         bias = self.param("bias", lambda _: jnp.repeat(jnp.array([0.0, 1.0, 0.0, 0.0]), self.units))
-        return ops.lstm(x, kernel, recurrent, bias)
+        return ops.lstm(x, kernel, recurrent, bias, state)
 
 
 class LSTM(SignalNetwork):

@@ -13,12 +13,13 @@ from capsjax.models.base import Classifier, Model
 from capsjax.models.capsules import CapsNet
 from capsjax.models.discriminants import CovarianceLDA, TimeDomainLDA
 from capsjax.models.emgcaps import EMGCaps
-from capsjax.models.estimators import LDA, SVM, Estimator, Forest
+from capsjax.models.estimators import LDA, SVM, Estimator, Forest, Ridge
 from capsjax.models.featured import CNN1D, FCN
 from capsjax.models.feedforward import CNN, MLP
 from capsjax.models.fficaps import FFiCAPS, MapCNN, PlainCaps, TDACaps
 from capsjax.models.high_density import CNN3D, CapsNet3D
 from capsjax.models.ours.armband import ArmbandCaps, DilatedEffCaps, EffCaps
+from capsjax.models.ours.cov_lstm import CovLSTM
 from capsjax.models.ours.covcaps import CovCaps
 from capsjax.models.plain import CLASS_FIELDS, PlainNetwork, as_classifier
 from capsjax.models.recurrent import LSTM, HybridLSTM, UndilatedHybrid
@@ -45,11 +46,17 @@ MODELS: dict[str, Callable[..., nn.Module]] = {
     "map_cnn": MapCNN,
     "armband_caps": ArmbandCaps,
     "covcaps": CovCaps,
+    "cov_lstm": CovLSTM,
     "lda_cov": CovarianceLDA,
     "lda_td": TimeDomainLDA,
 }
 BUILT_IN_MODELS = dict(MODELS)  # tells a user's entries from these
-ESTIMATORS: dict[str, Callable[..., Estimator]] = {"svm": SVM, "forest": Forest, "lda": LDA}
+ESTIMATORS: dict[str, Callable[..., Estimator]] = {
+    "svm": SVM,
+    "forest": Forest,
+    "lda": LDA,
+    "ridge": Ridge,
+}
 
 
 def model_settings(model: Any) -> dict[str, Any]:
@@ -116,7 +123,7 @@ def default_settings(name: str) -> dict[str, Any]:
     """Returns a model's settings with their defaults, which are the paper's size.
 
     Args:
-        name: A key of `MODELS`, or a scikit-learn baseline: "svm", "forest" or "lda".
+        name: A key of `MODELS`, or a scikit-learn baseline: "svm", "forest", "lda" or "ridge".
 
     Returns:
         The settings by name, as a config holds them. `classes`, `rate`, `grids` and `rings` are

@@ -1,6 +1,7 @@
 """The LSTM, and the temporal dilation of Sun et al. (2021). Time is the leading axis."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jaxtyping import Array, Float
 
 from capsjax.ops.cpu.spans import lstm_in_spans
 from capsjax.ops.cpu.switch import plain_or_fast
+
+LSTMState = tuple[Float[Any, "batch units"], ...]  # the last output, and the cell
 
 
 def dilate(sequence: Float[Array, "time *rest"], order: int) -> Float[Array, "kept *rest"]:
@@ -33,8 +36,9 @@ def lstm(
     kernel: Float[Array, "features gates"],
     recurrent: Float[Array, "units gates"],
     bias: Float[Array, "gates"],
-) -> Float[Array, "time batch units"]:
-    """Runs one LSTM layer over a sequence, from a state of zeros.
+    state: LSTMState | None = None,
+) -> Any:
+    """Runs one LSTM layer over a sequence, from `state` or else from zeros.
 
     The weights' last axis holds the input gate, the forget gate, the candidate and the output
     gate, in that order. Matrix products are in the precision of the inputs, and all else in that
@@ -45,14 +49,25 @@ def lstm(
         kernel: The weights on the inputs, `(features, 4 * units)`.
         recurrent: The weights on the previous output, `(units, 4 * units)`.
         bias: The gates' biases, `(4 * units,)`.
+        state: The last output and the cell to go on from, each `(batch, units)`.
 
     Returns:
-        Every step's output, `(time, batch, units)`.
+        Every step's output, `(time, batch, units)`. Given a `state`, it returns a pair: those
+        outputs, and the state after the last step.
     """
-    return plain_or_fast(_lstm, lstm_in_spans, inputs, kernel, recurrent, bias)
+    if state is not None:
+        return _lstm(inputs, kernel, recurrent, bias, state)
+    return plain_or_fast(_from_zeros, lstm_in_spans, inputs, kernel, recurrent, bias)
 
 
-def _lstm(inputs: Array, kernel: Array, recurrent: Array, bias: Array) -> Array:
+def _from_zeros(inputs: Array, kernel: Array, recurrent: Array, bias: Array) -> Array:
+    zeros = jnp.zeros((inputs.shape[1], len(recurrent)), recurrent.dtype)
+    return _lstm(inputs, kernel, recurrent, bias, (zeros, zeros))[0]
+
+
+def _lstm(
+    inputs: Array, kernel: Array, recurrent: Array, bias: Array, state: LSTMState
+) -> tuple[Array, LSTMState]:
     def product(x: Array, weights: Array) -> Array:
         operands = x.astype(inputs.dtype), weights.astype(inputs.dtype)
         return jnp.dot(*operands, preferred_element_type=weights.dtype)
@@ -63,11 +78,11 @@ def _lstm(inputs: Array, kernel: Array, recurrent: Array, bias: Array) -> Array:
         cell = sigmoid(forget_gate) * cell + sigmoid(input_gate) * jnp.tanh(candidate)
         return sigmoid(output_gate) * jnp.tanh(cell), cell
 
-    def step(state: tuple[Array, Array], drive: Array) -> tuple[tuple[Array, Array], Array]:
+    def step(state: LSTMState, drive: Array) -> tuple[LSTMState, Array]:
         hidden, cell = update(drive + product(state[0], recurrent), state[1])
         return (hidden, cell), hidden
 
     # An accelerator's time goes on launching kernels, so a step holds only what needs the last one.
     drives = product(inputs, kernel) + bias[None, None]
-    zeros = jnp.zeros((inputs.shape[1], len(recurrent)), recurrent.dtype)
-    return lax.scan(step, (zeros, zeros), drives, unroll=4)[1]
+    state, outputs = lax.scan(step, tuple(state), drives, unroll=4)
+    return outputs, state

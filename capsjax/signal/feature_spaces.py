@@ -68,13 +68,13 @@ class Covariances(FeatureSpace):
     """The logarithms of raw EMG's whitened covariances. The settings are `CovarianceLDA`'s."""
 
     rate: float | int
-    band_edges: Any
-    group_channels: int
-    phase: bool
-    gain_drift: float | int
-    effort_drift: float | int
-    turns: int
-    rings: int
+    band_edges: Any = (0.03, 1.0)
+    group_channels: int = 16
+    phase: bool = False
+    gain_drift: float | int = 0.0
+    effort_drift: float | int = 0.0
+    turns: int = 0
+    rings: int = 0
 
     def fit_encoder(self, windows: Batch) -> np.ndarray | Array:
         return covariance.fit_whitener(self._covariances(windows), _CENTRE_FLOOR)

@@ -5,6 +5,7 @@ from capsjax.training.hardware.devices import Resources
 from capsjax.training.members import Member, Outcome
 from capsjax.training.optimisers import OPTIMISERS, SCHEDULES
 from capsjax.training.recipe import Recipe
+from capsjax.training.tasks import Regression
 from capsjax.training.windows import Windows
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Member",
     "Outcome",
     "Recipe",
+    "Regression",
     "Resources",
     "Windows",
 ]

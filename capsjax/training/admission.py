@@ -11,6 +11,8 @@ def check_member(recipe: Recipe, member: Member) -> None:
     name, train = member.name, member.train
     if member.steps < 1 or train.count < 1:
         raise InputError(f"{name} needs at least one step and one window to train on.")
+    if recipe.task.needs_targets and train.targets is None:
+        raise InputError(f"{name}'s windows have no targets; give them to Windows.of.")
     if train.augmentation and recipe.model.feature_stage:
         raise InputError(f"{name} fits its features first, so cannot train on patches.")
     if train.lengths is not None:

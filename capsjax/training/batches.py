@@ -15,7 +15,7 @@ from capsjax.training.windows import Windows
 class Batch(NamedTuple):
     """One step's windows with what is known of each, and a key for the model's random numbers."""
 
-    inputs: Float[Array, "batch window *channels"]
+    inputs: Float[Array, "batch ..."]  # windows, or for a model with state, stretches of them
     targets: Shaped[Array, "batch ..."]
     subjects: Int[Array, "batch"]
     sessions: Int[Array, "batch"]
@@ -25,19 +25,25 @@ class Batch(NamedTuple):
 def draw_batch(
     recipe: Recipe, member_key: UInt32[Array, "2"], step: Int[Array, ""], windows: Windows
 ) -> Batch:
-    """Draws windows with replacement, or else one of the episodes, and augments them."""
+    """Draws windows or stretches with replacement, or else an episode, and augments them."""
     rows_key, key = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(member_key), step))
-    if windows.episodes is None:
+    if recipe.model.carries_state:
+        last = jnp.maximum(windows.count - recipe.stretch, 0)
+        firsts = jax.random.randint(rows_key, (recipe.batch_size, 1), 0, last + 1)
+        rows = jnp.minimum(firsts + jnp.arange(recipe.stretch)[None], windows.count - 1)
+    elif windows.episodes is None:
         rows = jax.random.randint(rows_key, (recipe.batch_size,), 0, windows.count)
     else:
         rows = jax.random.choice(rows_key, jnp.asarray(windows.episodes))
-    inputs = gather(recipe, windows, rows)
+    # A stretch's windows lie end to end here, so that an augmentation changes them alike.
+    inputs = gather(recipe, windows, rows.ravel()).reshape(len(rows), -1, *windows.signal.shape[1:])
     if recipe.augment:
         augment_key, key = jax.random.split(key)
         inputs = augmented(recipe.augment, windows.rings, augment_key, inputs)
     if windows.augmentation is not None:
         patches_key, key = jax.random.split(key)
         inputs = windows.augmentation(patches_key, inputs)
+    inputs = inputs.reshape(*rows.shape, recipe.window, *windows.channels)
     subjects, sessions = (
         jnp.zeros_like(rows) if column is None else jnp.asarray(column)[rows]
         for column in (windows.subjects, windows.sessions)

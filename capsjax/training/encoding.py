@@ -40,7 +40,17 @@ def require_whole_movements(model: Model) -> None:
 
 
 def prepared(recipe: Recipe, member: Member) -> Member:
-    """The member with the model's statistics fitted, and any features in place of its windows."""
+    """The member with its statistics fitted, its targets scaled, and any features computed."""
+    member = _with_features(recipe, member)
+    train, scale = recipe.task.scaled(member.train)
+    if not scale:
+        return member
+    variables = member.variables or {}
+    variables = {**variables, FITTED: {**variables.get(FITTED, {}), **scale}}
+    return dataclasses.replace(member, train=train, variables=variables)
+
+
+def _with_features(recipe: Recipe, member: Member) -> Member:
     model, window = recipe.model, recipe.window
     if not (stage := model.feature_stage):
         return member
@@ -48,7 +58,7 @@ def prepared(recipe: Recipe, member: Member) -> Member:
     if not (is_ahead or stage.fit_readout):  # so nothing needs every window's features
         variables = fit_encoder(stage, window, member.train, member.variables)
         return dataclasses.replace(member, variables=variables)
-    copies = augmenters(recipe.augment, recipe.augmented_copies, member)
+    copies = augmenters(recipe.augment, recipe.augmented_copies, member, model.carries_state)
     variables, train = fit_statistics(model, window, member.train, member.variables, copies)
     if not is_ahead:
         return dataclasses.replace(member, variables=variables)
@@ -116,8 +126,11 @@ def with_copies(
     return np.concatenate([features, *map(of_copy, copies)]) if copies else features
 
 
-def augmenters(augment: Augment, copies: int, member: Member) -> list[Encode]:
-    """For each augmented copy of the member's windows, a function that makes it batch by batch."""
+def augmenters(augment: Augment, copies: int, member: Member, alike: bool = False) -> list[Encode]:
+    """For each augmented copy of the member's windows, a function that makes it batch by batch.
+
+    With `alike`, a batch is changed as one stretch of signal, as a model with state needs.
+    """
     if not augment:
         return []
     change = jax.jit(functools.partial(augmented, augment, member.train.rings))
@@ -130,7 +143,8 @@ def augmenters(augment: Augment, copies: int, member: Member) -> list[Encode]:
             key = jax.random.wrap_key_data(
                 jnp.asarray(seeds.generate_state(2)), impl="threefry2x32"
             )
-            changed = np.asarray(change(key, jnp.asarray(windows)))
+            given = windows.reshape(1, -1, *windows.shape[2:]) if alike else windows
+            changed = np.asarray(change(key, jnp.asarray(given))).reshape(windows.shape)
             if lengths:  # the padding of whole movements stays silent
                 return changed * (np.arange(windows.shape[1]) < lengths[0][:, None])[..., None]
             return changed

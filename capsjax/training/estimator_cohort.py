@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from capsjax.errors import InputError
 from capsjax.models.estimators import Estimator
 from capsjax.training import encoding
 from capsjax.training.augmenting import Augment
@@ -18,7 +19,7 @@ from capsjax.training.monitor import Monitor
 class EstimatorCohort:
     """Fits a scikit-learn baseline to each member, through the same `train` as a `Cohort`.
 
-    An outcome's scores are 1 for the decision, and 0 elsewhere.
+    An outcome's scores are 1 for the decision, and 0 elsewhere. With targets, they are estimates.
     """
 
     def __init__(
@@ -46,8 +47,12 @@ class EstimatorCohort:
         assert member.test is not None
         estimator, window = self._estimator, self._window
         copies = encoding.augmenters(self._augment, self._copies, member)
-        most = -(-estimator.most_windows // (1 + len(copies)))
-        windows = member.train.thinned(most or int(member.train.count))
+        most, windows = -(-estimator.most_windows // (1 + len(copies))), member.train
+        if windows.targets is not None:  # scikit-learn needs all of a window's targets
+            windows = windows.take(np.flatnonzero(np.isfinite(windows.targets).all(axis=1)))
+            if not windows.count:
+                raise InputError(f"{member.name} has no window whose targets are all known.")
+        windows = windows.thinned(most or int(windows.count))
         variables, encoded = encoding.fit_statistics(estimator, window, windows, copies=copies)
         train, labels = np.asarray(encoded.signal), np.asarray(encoded.labels)
         extract = encoding.extractor(estimator, variables)
@@ -56,6 +61,10 @@ class EstimatorCohort:
         diverged, finite = not np.isfinite(train).all(), np.isfinite(test).all(axis=1)
         final = {"steps": 0, "diverged": diverged, "scores": scores}
         if diverged or not finite.any():
+            return final
+        if encoded.targets is not None:
+            fitted = estimator.regressor(member.seed).fit(train, np.squeeze(encoded.targets))
+            scores[finite] = fitted.predict(test[finite]).reshape(-1, estimator.classes)
             return final
         # scikit-learn refuses one class, or features that never vary.
         if not (np.ptp(labels) and np.ptp(train, axis=0).any()):

@@ -27,7 +27,7 @@ def costly_layers_in(precision: str) -> contextlib.AbstractContextManager[None]:
             isinstance(context.module, Convolution | LSTMLayer)
             and context.method_name == "__call__"
         ):
-            return checkpoint_name(method(args[0].astype(precision)), _COSTLY)
+            return checkpoint_name(method(args[0].astype(precision), *args[1:], **kwargs), _COSTLY)
         return method(*args, **kwargs)
 
     return nn.intercept_methods(intercept)

@@ -17,7 +17,7 @@ from capsjax.training.optimisers import (
     Schedule,
 )
 from capsjax.training.precision import PRECISIONS
-from capsjax.training.tasks import Classification
+from capsjax.training.tasks import Classification, Task
 from capsjax.training.transfer import LayerRates
 
 # What every section of training settings has, whether or not its config's file says so.
@@ -59,6 +59,9 @@ class Recipe:
             `capsjax.signal.AUGMENTATIONS`, or functions of a key and the batch.
         augmented_copies: A model whose features are computed once trains on its windows and on
             this many augmented copies of them.
+        task: What the model is asked: by default each window's label, and with `Regression()` its
+            targets. The model's `classes` is then the number of targets.
+        stretch: A model with state trains on `batch_size` stretches of so many windows in a row.
     """
 
     model: Classifier
@@ -77,10 +80,12 @@ class Recipe:
     optimiser: str | Optimiser | optax.GradientTransformation = "adamw"
     augment: tuple[str | Callable[..., Any], ...] = ()
     augmented_copies: int = 4
-    task = Classification()  # unannotated, since it is no setting
+    task: Task = dataclasses.field(default_factory=Classification)
+    stretch: int = 48
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", as_classifier(self.model))
+        self.task.admit(self.model, type(self.model).__name__)
         is_one = isinstance(self.augment, str) or callable(self.augment)
         object.__setattr__(self, "augment", (self.augment,) if is_one else tuple(self.augment))
         functions_of(self.augment)
@@ -97,7 +102,8 @@ class Recipe:
             if getattr(self, name) not in known:
                 raise unknown(name, str(getattr(self, name)), known)
         may_be_zero = ("patience", "settle_batches", "weight_decay")
-        for name in ("window", "batch_size", "round_steps", "augmented_copies", *may_be_zero):
+        sizes = ("window", "batch_size", "round_steps", "augmented_copies", "stretch")
+        for name in (*sizes, *may_be_zero):
             least = 0 if name in may_be_zero else 1
             if not (value := getattr(self, name)) >= least:
                 raise InputError(f"The setting {name} must be {least} or more, not {value}.")

@@ -97,13 +97,15 @@ def drawn_variables(
     recipe: Recipe, channels: tuple[int, ...], key: PRNGKeyArray, fitted: Variables
 ) -> Variables:
     """Draws the model's first weights, beside any `fitted` statistics."""
-    model, silence = recipe.model, jnp.zeros((1, recipe.window, *channels))
+    model, one = recipe.model, (1, 1) if recipe.model.carries_state else (1,)
+    silence = jnp.zeros((*one, recipe.window, *channels))
     result, drawn = model.apply(fitted, silence, rngs={"params": key}, mutable=True)
     shape = jnp.shape(result[0]) if isinstance(result, tuple | list) else None
-    if shape != (1, outputs := recipe.task.outputs(model)):
+    if shape != (*one, model.classes):
+        axes = "batch, hops" if model.carries_state else "batch"
         found = "no such pair" if shape is None else f"scores of {shape} for one window"
         raise InputError(
-            f"The model must return scores of (batch, {outputs}) and a dictionary, as in"
+            f"The model must return scores of ({axes}, {model.classes}) and a dictionary, as in"
             f" `return scores, {{}}`, but it gives {found}."
         )
     return {"params": {}, **drawn}
@@ -129,7 +131,7 @@ def batch_loss(
                 batch.inputs,
                 batch.targets,
                 **asked,
-                method="training_loss" if windows.episodes is None else episode_loss,
+                method=recipe.task.training_loss if windows.episodes is None else episode_loss,
                 rngs={"dropout": batch.key},
                 mutable=["batch_stats"],
             )
@@ -224,17 +226,39 @@ def settled_variables(recipe: Recipe, state: State, windows: Windows) -> Variabl
 def score_windows(
     recipe: Recipe, variables: Variables, windows: Windows
 ) -> Float[Array, "windows classes"]:
-    """Scores all windows, a batch at a time. Rows past `windows.count` mean nothing."""
-    size, total = recipe.batch_size, len(windows.starts)
+    """Scores all windows as one stream, a batch at a time. Rows past its count mean nothing."""
+    model, size, total = recipe.model, recipe.batch_size, len(windows.starts)
 
-    def score_batch(batch: Int[Array, ""], scores: Array) -> Array:
-        rows = jnp.minimum(batch * size + jnp.arange(size), total - 1)
-        return scores.at[rows].set(recipe.model.apply(variables, gather(recipe, windows, rows))[0])
+    def score_batch(batch: Int[Array, ""], carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        (scores, state), rows = carry, batch * size + jnp.arange(size)
+        inputs = gather(recipe, windows, jnp.minimum(rows, total - 1))
+        found, state = advance(model, variables, inputs, state)
+        return scores.at[rows].set(found, mode="drop"), state
 
     batches = (windows.count + size - 1) // size
-    return lax.fori_loop(
-        0, batches, score_batch, jnp.zeros((total, recipe.task.outputs(recipe.model)))
-    )
+    state = fresh_state(model, variables, (recipe.window, *windows.channels))
+    scores, _ = lax.fori_loop(0, batches, score_batch, (jnp.zeros((total, model.classes)), state))
+    return recipe.task.reported(model, variables, scores)
+
+
+def advance(
+    model: Classifier, variables: Variables, windows: Float[Array, "hops ..."], state: Any = None
+) -> tuple[Float[Array, "hops classes"], Any]:
+    """Scores a stream's next windows. Also returns the state after them, if the model has one."""
+    if not model.carries_state:
+        return model.apply(variables, windows)[0], None
+    scores, found = model.apply(variables, windows[None], state)
+    if "state" not in found:
+        raise InputError('A model with state must return it, as in `return x, {"state": state}`.')
+    return scores[0], found["state"]
+
+
+def fresh_state(model: Classifier, variables: Variables, window: tuple[int, ...]) -> Any:
+    """The state of zeros from which a stream of windows of this shape starts."""
+    if not model.carries_state:
+        return None
+    shapes = jax.eval_shape(functools.partial(advance, model), variables, jnp.zeros((1, *window)))
+    return optax.tree.zeros_like(shapes[1])
 
 
 def score(

@@ -36,6 +36,7 @@ class Windows:
         subjects: Each window's person, `(windows,)`, counted from 0, for a loss that asks.
         sessions: Each window's session, likewise.
         rings: Each ring's channels in order, for an augmentation that asks; None if unknown.
+        targets: For regression, what to estimate from each window, `(windows, outputs)`.
     """
 
     signal: Float[np.ndarray | Array, "time *channels"]
@@ -48,6 +49,7 @@ class Windows:
     subjects: Int[np.ndarray | Array, "windows"] | None = None
     sessions: Int[np.ndarray | Array, "windows"] | None = None
     rings: Rings | None = struct.field(pytree_node=False, default=None)
+    targets: Float[np.ndarray | Array, "windows outputs"] | None = None
 
     @property
     def channels(self) -> tuple[int, ...]:
@@ -61,9 +63,10 @@ class Windows:
         cls,
         signal: Float[np.ndarray, "time *channels"],
         starts: Int[np.ndarray, "windows"],
-        labels: Int[np.ndarray, "windows"],
+        labels: Int[np.ndarray, "windows"] | None = None,
         subjects: Int[np.ndarray, "windows"] | None = None,
         sessions: Int[np.ndarray, "windows"] | None = None,
+        targets: Float[np.ndarray, "windows outputs"] | None = None,
     ) -> "Windows":
         """Makes windows from a signal and a table of starts and labels.
 
@@ -73,6 +76,8 @@ class Windows:
             labels: Each window's class, `(windows,)`, counted from 0.
             subjects: Each window's person, likewise, if the model's `training_loss` asks.
             sessions: Each window's session, likewise.
+            targets: In place of labels, each window's values, `(windows, outputs)`, in any units.
+                A NaN is left out of the loss. A model with state needs the windows in time order.
 
         Returns:
             The windows, with the signal in float32 and the table in int32.
@@ -80,8 +85,13 @@ class Windows:
         Raises:
             InputError: If a label is not a whole number.
         """
+        if labels is None:
+            labels = np.zeros(len(starts), int)
         if np.any(np.mod(labels, 1)):
-            raise InputError("Labels must be whole numbers; number the classes from 0.")
+            raise InputError(
+                "Labels must be whole numbers; number the classes from 0, or give continuous"
+                " values as targets, with task=Regression() in the recipe."
+            )
         return cls(
             np.asarray(signal, np.float32),
             np.asarray(starts, np.int32),
@@ -89,6 +99,7 @@ class Windows:
             np.asarray(len(starts), np.int32),
             subjects=None if subjects is None else np.asarray(subjects, np.int32),
             sessions=None if sessions is None else np.asarray(sessions, np.int32),
+            targets=None if targets is None else np.column_stack([targets]).astype(np.float32),
         )
 
     @classmethod
@@ -111,7 +122,7 @@ class Windows:
         joined = cls.of(
             np.concatenate([part.signal for part in parts]),
             np.concatenate([p.starts[: p.count] + o for p, o in zip(parts, offsets, strict=True)]),
-            *map(column, ("labels", "subjects", "sessions")),
+            *map(column, ("labels", "subjects", "sessions", "targets")),
         )
         return dataclasses.replace(joined, rings=parts[0].rings)
 
@@ -137,7 +148,7 @@ class Windows:
         """
         table: dict[str, Any] = {
             name: np.asarray(column)[rows]
-            for name in ("starts", "labels", "lengths", "subjects", "sessions")
+            for name in ("starts", "labels", "lengths", "subjects", "sessions", "targets")
             if (column := getattr(self, name)) is not None
         }
         return dataclasses.replace(self, count=np.asarray(len(rows), np.int32), **table)
@@ -177,6 +188,7 @@ class Windows:
             else pad(column, rows)
             for name in ("starts", "labels", "subjects", "sessions")
         }
+        table["targets"] = None if self.targets is None else pad(self.targets, rows)
         return dataclasses.replace(self, signal=pad(self.signal, samples), lengths=None, **table)
 
 

@@ -22,7 +22,8 @@ from tests.helpers.models import SMALL
 CLASSES, WINDOW, CHANNELS = 3, 16, 6
 
 
-@pytest.fixture(scope="module", params=MODELS)
+# Those with state are in tests/training/test_state.py.
+@pytest.fixture(scope="module", params=[n for n in MODELS if not MODELS[n].carries_state])
 def fitted(request):
     """A model trained on twelve windows of noise, whose labels it can only learn by heart."""
     settings = {"name": request.param, **SMALL.get(request.param, {})}
