@@ -1,10 +1,11 @@
-"""Accuracy over windows."""
+"""Scores over windows."""
 
 import numpy as np
 from jaxtyping import Float, Int
 
 UNDECIDED = -1
 SCORES = ("accuracy", "balanced_accuracy", "macro_f1")
+OTHER_SCORES = ("r2", "correlation", "rmse", "jitter")  # of regression
 
 
 def decide(scores: Float[np.ndarray, "windows classes"]) -> Int[np.ndarray, "windows"]:
@@ -25,6 +26,31 @@ def accuracy_row(
         "windows": len(labels),
         "macro_f1": float(np.mean(2 * hits / (true + decided))),
     }
+
+
+def regression_row(
+    estimates: Float[np.ndarray, "windows outputs"], truth: Float[np.ndarray, "windows outputs"]
+) -> dict[str, float]:
+    """Scores consecutive windows, without the values whose truth is NaN. See docs/regression.md."""
+
+    def centred(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        values = np.where(known, values.astype(np.float64), 0)
+        return known * (values - values.sum(axis=0) / np.maximum(known.sum(axis=0), 1))
+
+    known = ~np.isnan(truth)
+    errors = np.where(known, estimates.astype(np.float64) - truth, 0) ** 2
+    ours, true = centred(estimates, known), centred(truth, known)
+    steps = [centred(np.diff(x, axis=0), known[1:] & known[:-1]) for x in (estimates, truth)]
+    norms, varies = np.linalg.norm([ours, true], axis=1).prod(axis=0), true.any(axis=0)
+    with np.errstate(all="ignore"):  # what cannot be measured is NaN
+        correlations = (ours * true).sum(axis=0) / np.maximum(norms, 1e-300)
+        return {
+            "r2": float(1 - errors.sum() / ((true**2).sum() or np.nan)),
+            "correlation": float(correlations[varies].sum() / varies.sum()),
+            "rmse": float(np.sqrt(errors.sum() / known.sum())),
+            "jitter": float(np.linalg.norm(steps[0]) / (np.linalg.norm(steps[1]) or np.nan)),
+            "windows": int(known.any(axis=1).sum()),
+        }
 
 
 def specificity(decisions: Int[np.ndarray, "windows"], labels: Int[np.ndarray, "windows"]) -> float:

@@ -5,106 +5,108 @@ import dataclasses
 import logging
 import sys
 from argparse import Namespace
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from capsjax import decoder as api
 from capsjax.analysis.csv_text import as_text
-from capsjax.commands.recordings import envelope_from, expected_of, one_subject, reading_from
+from capsjax.commands.outputs import output_of
+from capsjax.commands.recordings import envelope_from, expected_of, one_subject, signals_of
 from capsjax.data import Layout
 from capsjax.data.cache.location import cache_folder
 from capsjax.decoder.storage import check_target
 from capsjax.errors import InputError, listing
 from capsjax.readers.electrode_names import Expected
-from capsjax.readers.files import SourceFile
-from capsjax.readers.signals import Signal, read_signal
-from capsjax.readers.user_files import signal_files
 from capsjax.segment import Label, composed, parse_label
 from capsjax.training.hardware.compiling import keep_compiled_programs
+
+_USUAL = {"model": "covcaps", "any_effort": False, "rest": "auto", "events": False}
+_IDLE_FLAGS = {"events": ("model", "any_effort"), "targets": (*_USUAL, "background")}
 
 log = logging.getLogger(__name__)
 
 
 def fit(flags: Namespace) -> None:
     _prepare_to_train(flags)
-    segments = one_subject(flags, Expected())
-    several = len({segment.session for segment in segments}) > 1
-    decoder = api.fit(
-        [segment.signal for segment in segments],
-        [segment.gesture for segment in segments],
-        segments[0].rate,
-        repetitions=[f"{s.session}/{s.repetition}" if several else s.repetition for s in segments],
-        layout=_layout(segments[0].layout, flags.rings),
-        model=flags.model,
-        window_ms=flags.window_ms,
-        hop_ms=flags.hop_ms,
-        seed=flags.seed,
-        any_effort=flags.any_effort,
-        envelope=envelope_from(flags),
-        rest=_rest(flags.rest, {segment.gesture for segment in segments}),
-    )
+    for kind, idle in _IDLE_FLAGS.items():
+        for name in (
+            n for n in idle if getattr(flags, kind) and getattr(flags, n) != _USUAL.get(n)
+        ):
+            raise InputError(f"--{name.replace('_', '-')} does not apply with --{kind}; remove it.")
+    segments = one_subject(flags, Expected(), anyone=flags.events)
+    signals, gestures = [s.signal for s in segments], [s.gesture for s in segments]
+    rate, layout = segments[0].rate, _layout(segments[0].layout, flags.rings)
+    rest = _rest(flags.rest, set(gestures))
+    options = {name: getattr(flags, name) for name in ("hop_ms", "seed")}
+    options |= {"layout": layout, "envelope": envelope_from(flags)}
+    options |= {"window_ms": flags.window_ms} if flags.window_ms else {}
+    if flags.background:
+        options["background"] = _stretches(flags, expected_of(layout, rate), flags.background)
+    decoder: Any
+    if flags.targets:
+        targets, names = [np.asarray(s.targets) for s in segments], segments[0].target_names
+        decoder = api.fit_targets(signals, targets, rate, names=names, **options)
+    elif flags.events:
+        decoder = api.fit_events(signals, gestures, rate, rest=rest, **options)
+    else:
+        several = len({segment.session for segment in segments}) > 1
+        numbers = [f"{s.session}/{s.repetition}" if several else s.repetition for s in segments]
+        options |= {"model": flags.model, "any_effort": flags.any_effort, "repetitions": numbers}
+        decoder = api.fit(signals, gestures, rate, rest=rest, **options)
     _save(decoder, flags)
     if decoder.held_out:
         print(decoder.held_out)
 
 
 def predict(flags: Namespace) -> None:
-    decoder = api.load(flags.decoder)
-    writer = csv.writer(sys.stdout, lineterminator="\n")
+    output, writer = output_of(flags), csv.writer(sys.stdout, lineterminator="\n")
+    decoder = output.decoder
     as_typed = {str(path.absolute()): str(path) for path in reversed(flags.files)}
-    for number, (file, signal) in enumerate(signals_of(flags, decoder)):
-        decisions = [
-            decision._replace(time_s=decision.time_s + rows.start / decoder.rate)
+    for number, (file, signal) in enumerate(signals_of(flags, output.expected)):
+        answers = [
+            answer._replace(time_s=answer.time_s + rows.start / decoder.rate)
             for rows in signal.stretches()
-            for decision in decoder.predict(signal.samples[rows], **options_of(flags))
+            for answer in decoder.predict(signal.samples[rows], **output.options)
         ]
         if not number:
-            writer.writerow(("file", *columns_of(flags)))
-        if not decisions:
+            writer.writerow(("file", *output.columns))
+        if not answers and decoder.kind != "events":
             log.warning("%s is shorter than one window, so it has no decision.", file)
-        if bad := sorted({channel + 1 for d in decisions for channel in d.bad_channels}):
+        if bad := sorted({c + 1 for a in answers for c in getattr(a, "bad_channels", ())}):
             log.warning("%s has bad channels: %s.", file, listing(bad))
-        name = as_typed.get(str(file), str(file))
-        writer.writerows((as_text(name), *row) for row in decision_rows(decoder, decisions, flags))
+        name = as_text(as_typed.get(str(file), str(file)))
+        writer.writerows((name, *output.row(answer)) for answer in answers)
 
 
 def adapt(flags: Namespace) -> None:
     _prepare_to_train(flags)
-    decoder = api.load(flags.decoder)
-    signals = [s.samples[rows] for _, s in signals_of(flags, decoder) for rows in s.stretches()]
-    adapted, found = decoder.adapt(*signals)
+    output = output_of(flags)
+    adapted, found = output.decoder.adapt(*_stretches(flags, output.expected, flags.files))
     _save(adapted, flags)
     print(found.message)
 
 
 def calibrate(flags: Namespace) -> None:
     _prepare_to_train(flags)
-    decoder = api.load(flags.decoder)
-    segments = one_subject(flags, expected_of(decoder.layout, decoder.rate))
+    output = output_of(flags)
+    decoder, segments = output.decoder, one_subject(flags, output.expected)
     signals, gestures = [s.signal for s in segments], [s.gesture for s in segments]
     _save(decoder.calibrate(signals, gestures, seed=flags.seed), flags)
     print(f"Tuned on {len(segments)} recordings of {len(set(gestures))} gestures.")
 
 
 def export(flags: Namespace) -> None:
-    api.load(flags.decoder).export_onnx(flags.onnx, overwrite=flags.overwrite, effort=flags.effort)
+    options = {"effort": True} if flags.effort else {}
+    output_of(flags).decoder.export_onnx(flags.onnx, overwrite=flags.overwrite, **options)
     log.info("Wrote %s.", flags.onnx)
 
 
-def options_of(flags: Namespace) -> dict[str, Any]:
-    """The options of `Decoder.stream`, as the flags give them."""
-    return {"vote": flags.vote, "reject": flags.reject, "steady": flags.steadiness or flags.steady}
-
-
-def signals_of(
-    flags: Namespace, decoder: api.Decoder, labelled: bool = False
-) -> Iterator[tuple[SourceFile, Signal]]:
-    reading, expected = reading_from(flags, decoder.rate), expected_of(decoder.layout, decoder.rate)
-    for file in [file for path in flags.files for file in signal_files(path)]:
-        signal = read_signal(file, reading, expected, labelled)
-        for warning in signal.warnings:
-            log.warning("In %s, %s.", file, warning)
-        yield file, signal
+def _stretches(flags: Namespace, expected: Expected, paths: Sequence[Path]) -> list[np.ndarray]:
+    signals = (signal for _, signal in signals_of(flags, expected, paths=paths))
+    return [signal.samples[rows] for signal in signals for rows in signal.stretches()]
 
 
 def _rest(text: str, gestures: Collection[Label]) -> Label | None:
@@ -120,19 +122,6 @@ def _layout(read: Layout, rings: int) -> Layout:
     size = read.channels // (rings or 1)
     ringed = tuple(tuple(range(n * size, (n + 1) * size)) for n in range(rings))
     return dataclasses.replace(read, rings=ringed)
-
-
-def columns_of(flags: Namespace) -> tuple[str, ...]:
-    return ("time_s", "gesture", "confidence", "effort")[: 3 + flags.effort]
-
-
-def decision_rows(
-    decoder: api.Decoder, decisions: Sequence[api.Decision], flags: Namespace
-) -> Iterator[tuple[str, ...]]:
-    names = decoder.gestures | {None: ""}
-    for d in decisions:
-        row = f"{d.time_s:.3f}", as_text(names[d.gesture]), f"{d.confidence:.4f}", f"{d.effort:.3f}"
-        yield row[: len(columns_of(flags))]
 
 
 def _prepare_to_train(flags: Namespace) -> None:

@@ -11,7 +11,8 @@ from jaxtyping import Float, Int
 
 from capsjax import decoder as api
 from capsjax.analysis.metrics import accuracy_row
-from capsjax.commands.decoding import options_of, signals_of
+from capsjax.commands.outputs import GestureOutput, output_of
+from capsjax.commands.recordings import signals_of
 from capsjax.decoder.evaluation import STILL, UNLABELLED, Feel, feel, total
 from capsjax.errors import InputError, listing
 from capsjax.readers.labels import UnlabelledError, labelled_spans
@@ -32,8 +33,17 @@ class Decoded(NamedTuple):
 
 
 def evaluate(flags: Namespace) -> None:
-    decoder = api.load(flags.decoder)
-    if not (streams := list(_decoded(flags, decoder))):
+    output = output_of(flags)
+    decoder = output.decoder
+    if flags.pattern and decoder.kind != "events":
+        raise InputError("Only a decoder of events is evaluated on takes; remove --pattern.")
+    if output.carries_state:
+        from capsjax.commands.stateful_scores import evaluate_events, evaluate_targets
+
+        if flags.plot:
+            raise InputError(f"--plot does not apply to a decoder of {decoder.kind}; remove it.")
+        return (evaluate_events if decoder.kind == "events" else evaluate_targets)(flags, output)
+    if not (streams := list(_decoded(flags, output))):
         raise InputError("No recording is as long as one window; check the files and the rate.")
     cued = np.concatenate([stream.cues[stream.ends - 1] for stream in streams])
     decided = np.concatenate([stream.decided for stream in streams])
@@ -57,11 +67,12 @@ def evaluate(flags: Namespace) -> None:
         _plot(streams, decoder, flags.plot)
 
 
-def _decoded(flags: Namespace, decoder: api.Decoder) -> Iterator[Decoded]:
+def _decoded(flags: Namespace, output: GestureOutput) -> Iterator[Decoded]:
+    decoder = output.decoder
     indices = {gesture: n for n, gesture in enumerate(decoder.gestures)}
     known = {composed(key): indices[g] for g, name in decoder.gestures.items() for key in (name, g)}
     excluded, untaught = {composed(parse_label(g)) for g in flags.exclude or ()}, set[Label]()
-    for file, signal in signals_of(flags, decoder, labelled=True):
+    for file, signal in signals_of(flags, output.expected, labelled=True):
         cues = np.full(len(signal.samples), UNLABELLED)
         try:
             spans = list(labelled_spans(file, signal.others))
@@ -74,7 +85,7 @@ def _decoded(flags: Namespace, decoder: api.Decoder) -> Iterator[Decoded]:
                 cues[rows] = known.get(gesture, known.get(str(gesture), _UNTAUGHT))
                 untaught |= {gesture} if cues[rows.start] == _UNTAUGHT else set()
         for rows in signal.stretches():
-            if decisions := decoder.predict(signal.samples[rows], **options_of(flags)):
+            if decisions := decoder.predict(signal.samples[rows], **output.options):
                 decided = [
                     _UNDECIDED if d.gesture is None else indices[d.gesture] for d in decisions
                 ]

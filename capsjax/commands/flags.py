@@ -108,7 +108,11 @@ def _parser() -> argparse.ArgumentParser:
     fit = command("fit", "decoding", "train a decoder on one person's labelled recordings")
     _add_training_flags(fit)
     fit.add_argument("--model", default="covcaps", help="covcaps (default), lda_cov or lda_td")
-    fit.add_argument("--window-ms", type=_positive_number, default=200.0, help="default: 200")
+    fit.add_argument("--window-ms", type=_positive_number, help="default: 200, or 100 for events")
+    fit.add_argument("--events", action="store_true", help="each take holds one brief gesture")
+    fit.add_argument(
+        "--background", type=_path, nargs="+", metavar="FILE", help="everyday activity to ignore"
+    )
     fit.add_argument("--hop-ms", type=_positive_number, default=50.0, help="default: 50")
     fit.add_argument(
         "--rings", type=_whole_number, default=1, help="equal rings of electrodes; 0 for none"
@@ -158,6 +162,7 @@ def _parser() -> argparse.ArgumentParser:
         )
     for subparser in (predict, stream):
         subparser.add_argument("--effort", action="store_true", help="also give how hard, from 0")
+    evaluate.add_argument("--pattern", help="for a decoder of events, what labels the takes")
     evaluate.add_argument("--exclude", type=_comma_separated, help="labels to skip, as in 0,7")
     evaluate.add_argument(
         "--plot", type=_path, metavar="FILE", help="draw the decisions to a .png, .pdf or .svg"

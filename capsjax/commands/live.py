@@ -6,14 +6,14 @@ import shlex
 import subprocess
 import sys
 from argparse import Namespace
+from typing import Any
 
-from capsjax import decoder as api
-from capsjax.commands.decoding import columns_of, decision_rows, options_of
-from capsjax.commands.recordings import expected_of, reading_from
+from capsjax.commands.outputs import output_of
+from capsjax.commands.recordings import reading_from
 from capsjax.errors import InputError
 from capsjax.live import guide, takes
 from capsjax.live.addresses import open_source
-from capsjax.live.lsl import Markers, publish_signal
+from capsjax.live.lsl import Outlet, publish_signal
 from capsjax.live.silence import SILENT_S, watched
 from capsjax.readers.electrode_names import Expected
 from capsjax.readers.timing import rates_agree
@@ -53,44 +53,48 @@ def _record_missing(flags: Namespace, gestures: list[str], every: list[tuple[str
 
 
 def stream(flags: Namespace) -> None:
-    decoder = api.load(flags.decoder)
-    rate = decoder.rate
-    running = decoder.stream(**options_of(flags))  # compiles before samples wait
-    markers = Markers(flags.to, flags.effort) if flags.to else None
-    reading, expected = reading_from(flags, rate), expected_of(decoder.layout, rate)
-    source = open_source(flags.source, reading, expected, list(decoder.gestures.values()))
+    output = output_of(flags)
+    decoder, rate = output.decoder, output.decoder.rate
+    running = decoder.stream(**output.options)  # compiles before samples wait
+    pace = decoder.hop_rate if decoder.kind == "targets" else 0
+    outlet = Outlet(flags.to, output.channels(), pace) if flags.to else None
+    gestures = list(getattr(decoder, "gestures", {0: "fist", 1: "open"}).values())
+    source = open_source(flags.source, reading_from(flags, rate), output.expected, gestures)
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    seen = first = silences = 0  # `seen` counts samples in all, and `first` those before a gap
+    seen = first = silent_at = (
+        0  # samples: in all, before the last gap, and before the last silence
+    )
 
-    def send(decision: api.Decision, stamp: float | None, age_s: float) -> None:
-        """Sends a decision, with any stamp of its window's last sample, and that sample's age."""
-        if markers:
-            name = "" if decision.gesture is None else decoder.gestures[decision.gesture]
-            markers.publish(name, decision.effort, stamp, age_s)
+    def send(answer: Any, stamp: float | None, age_s: float) -> None:
+        """Sends an answer, with any stamp of its window's last sample, and that sample's age."""
+        if outlet:
+            outlet.publish(output.sample(answer), stamp, age_s)
         else:
-            writer.writerows(decision_rows(decoder, [decision], flags))
+            writer.writerow(output.row(answer))
             sys.stdout.flush()
 
     def let_go() -> None:
-        nonlocal silences
-        send(api.Decision(seen / rate, None, 0.0, ()), None, 0.0)
-        if (silences := silences + 1) == 1:
+        nonlocal silent_at
+        for answer in output.in_silence(seen / rate):
+            send(answer, None, 0.0)
+        if not silent_at:
             log.warning("No sample has come for %g s; each such pause ends the gesture.", SILENT_S)
+        silent_at = seen
 
-    if markers:
+    if outlet:
         log.info("Decisions go to the LSL stream '%s'.", flags.to)
     else:
-        writer.writerow(columns_of(flags))
+        writer.writerow(output.columns)
         sys.stdout.flush()  # the header also says that the decoder is ready
     chunks = watched(source.checked(), let_go) if source.is_device else source.checked()
     for samples, stamps, after_gap in chunks:
-        if after_gap and seen > first:
-            running, first = decoder.stream(**options_of(flags)), seen
+        if (after_gap or (output.carries_state and silent_at == seen)) and seen > first:
+            running, first = decoder.stream(**output.options), seen
         seen += len(samples)
-        for decision in running.push(samples):
-            end = first + round(decision.time_s * rate)
+        for answer in running.push(samples):
+            end = first + round(answer.time_s * rate)
             stamp = None if stamps is None else float(stamps[end - seen - 1])
-            send(decision._replace(time_s=end / rate), stamp, (seen - end) / rate)
+            send(answer._replace(time_s=end / rate), stamp, (seen - end) / rate)
 
 
 def replay(flags: Namespace) -> None:

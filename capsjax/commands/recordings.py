@@ -1,13 +1,20 @@
 """The recordings that a command's flags name."""
 
 import dataclasses
+import logging
 from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from capsjax.errors import InputError, listing
 from capsjax.readers.electrode_names import Expected
+from capsjax.readers.files import SourceFile
+from capsjax.readers.signals import Signal, read_signal
 from capsjax.readers.table import Reading
-from capsjax.readers.user_files import log_notes, segments_of
+from capsjax.readers.user_files import log_notes, segments_of, signal_files
 from capsjax.segment import Layout, Segment, parse_label, sort_labels
+
+log = logging.getLogger(__name__)
 
 
 def reading_from(flags: Namespace, rate: float = 0.0) -> Reading:
@@ -30,8 +37,20 @@ def expected_of(layout: Layout, rate: float, targets: tuple[str, ...] = ()) -> E
     return Expected(layout.channels, rate, layout.names, layout.units, targets)
 
 
-def one_subject(flags: Namespace, expected: Expected) -> list[Segment]:
-    """Reads the segments that `--subject` and `--session` select, which must be one person's."""
+def signals_of(
+    flags: Namespace, expected: Expected, labelled: bool = False, paths: Sequence[Path] = ()
+) -> Iterator[tuple[SourceFile, Signal]]:
+    """Reads each file in the flags' `files`, or else in `paths`."""
+    reading = reading_from(flags, expected.rate)
+    for file in [file for path in paths or flags.files for file in signal_files(path)]:
+        signal = read_signal(file, reading, expected, labelled)
+        for warning in signal.warnings:
+            log.warning("In %s, %s.", file, warning)
+        yield file, signal
+
+
+def one_subject(flags: Namespace, expected: Expected, anyone: bool = False) -> list[Segment]:
+    """Reads the segments that `--subject` and `--session` select: one person's, or `anyone`'s."""
     reading = reading_from(flags, expected.rate)
     segments, notes = segments_of(flags.path, reading, expected)
     log_notes(flags.path, notes)
@@ -42,7 +61,7 @@ def one_subject(flags: Namespace, expected: Expected) -> list[Segment]:
             segments = [s for s in segments if str(getattr(s, field)) == str(wanted)]
             if not segments:
                 raise InputError(f"{flags.path} has no {field} {wanted}; it has {held or 'none'}.")
-    if len(subjects := sort_labels(segment.subject for segment in segments)) > 1:
+    if len(subjects := sort_labels(segment.subject for segment in segments)) > 1 and not anyone:
         raise InputError(
             f"{flags.path} holds subjects {listing(subjects)}, and a decoder is one person's;"
             " choose with --subject."

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from capsjax.decoder.adaptation.unlabelled import Adaptation
     from capsjax.decoder.api import Decision, Decoder, HeldOut, Stream, fit, load
     from capsjax.decoder.classifier import WindowClassifier
+    from capsjax.decoder.stateful.events import EventDecoder, fit_events
+    from capsjax.decoder.stateful.targets import Estimate, TargetDecoder, fit_targets
     from capsjax.decoder.thresholds import Training
 else:
 
@@ -25,16 +27,23 @@ _MODULES = {
     "Training": "thresholds",
     "Turn": "adaptation.alignment",
     "WindowClassifier": "classifier",
+    **dict.fromkeys(("EventDecoder", "fit_events"), "stateful.events"),
+    **dict.fromkeys(("Estimate", "TargetDecoder", "fit_targets"), "stateful.targets"),
 }
 __all__ = [
     "Adaptation",
     "Decision",
     "Decoder",
+    "Estimate",
+    "EventDecoder",
     "HeldOut",
     "Stream",
+    "TargetDecoder",
     "Training",
     "Turn",
     "WindowClassifier",
     "fit",
+    "fit_events",
+    "fit_targets",
     "load",
 ]

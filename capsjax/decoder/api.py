@@ -3,11 +3,10 @@
 import collections
 import dataclasses
 import logging
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,6 +47,8 @@ class Decoder:
         held_out: The cross-validated accuracy, on a decoder that `fit` returned. It is None on any
             other, and where `fit` could hold nothing out.
     """
+
+    kind = "gestures"
 
     def __init__(self, state: DecoderState, held_out: HeldOut | None = None) -> None:
         self._state = state
@@ -145,14 +146,8 @@ class Decoder:
         """
         from capsjax.decoder.adaptation import labelled
 
-        by_name = {composed(name): label for label, name in self.gestures.items()}
-        by_name |= {composed(label): label for label in self.gestures}
-        segments = []
-        for segment in _segments(signals, gestures, None, self.rate, self._state.layout):
-            if (gesture := segment.gesture) not in self.gestures:
-                gesture = by_name.get(composed(str(gesture)), gesture)
-            signal = self._filtered(segment.signal)
-            segments.append(dataclasses.replace(segment, gesture=gesture, signal=signal))
+        segments = known_segments(signals, gestures, self)
+        segments = [dataclasses.replace(s, signal=self._filtered(s.signal)) for s in segments]
         return Decoder(labelled.calibrate(with_wide_limits(self._state), segments, seed))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -179,10 +174,10 @@ class Decoder:
             overwrite: Whether a file that is already there is replaced.
             effort: Whether it also gives `effort`, (batch, gestures), for each gesture in turn.
         """
-        from capsjax.decoder.onnx.file import export
+        from capsjax.decoder.onnx.file import export, gesture_model
 
         self._warn_if_pretrained()
-        export(self._state, Path(path).expanduser(), overwrite, effort)
+        export(Path(path), overwrite, lambda: gesture_model(self._state, effort))
 
     def _filtered(self, signal: np.ndarray) -> np.ndarray:
         band = self._state.windowing.band_hz
@@ -198,19 +193,28 @@ class Decoder:
             log.warning("This decoder is pretrained on other people; calibrate it to its wearer.")
 
 
-def load(path: str | os.PathLike[str]) -> Decoder:
+def load(path: str | os.PathLike[str]) -> Any:
     """Reads a saved decoder.
 
     Args:
         path: A folder written by `Decoder.save`, by a command's `--out`, or by a study's export.
 
     Returns:
-        The decoder, whose `held_out` is None.
+        A `Decoder`, a `TargetDecoder` or an `EventDecoder`, as was saved. Any `held_out` is None.
 
     Raises:
         InputError: If the folder is not a decoder, is damaged, or has a newer format.
     """
-    return Decoder(storage.load(Path(path).expanduser()))
+    return storage.read(Path(path).expanduser(), _from_stored)
+
+
+def _from_stored(settings: storage.Tree, arrays: storage.Tree) -> Any:
+    if "kind" not in settings:
+        return Decoder(storage.gesture_state(settings, arrays))
+    from capsjax.decoder import EventDecoder, TargetDecoder
+
+    kinds: dict[str, Any] = {each.kind: each for each in (TargetDecoder, EventDecoder)}
+    return kinds[settings["kind"]]._from_stored(settings, arrays)
 
 
 def fit(
@@ -253,14 +257,12 @@ def fit(
         A decoder trained on all the recordings. Its `held_out` has the cross-validated accuracy.
     """
     look_up("model for fit named", model, {name: MODELS[name] for name in FITTABLE})
-    if not all(0 < value < math.inf for value in (rate, window_ms, hop_ms)):
-        raise InputError("The rate, the window and the hop must all be numbers above 0.")
-    segments = _segments(signals, gestures, repetitions, rate, layout)
+    segments = as_segments(signals, gestures, repetitions, rate, layout)
     fitted = fitting.fit(segments, model, window_ms, hop_ms, seed, any_effort, rest, envelope)
     return Decoder(*fitted)
 
 
-def _segments(
+def as_segments(
     signals: Sequence[ArrayLike] | np.ndarray,
     gestures: Sequence[Label] | np.ndarray,
     repetitions: Sequence[Label] | None,
@@ -289,6 +291,20 @@ def _segments(
         signal = as_signal(samples, layout.channels)
         segments.append(Segment(signal, rate, 1, "", gesture, repetition, layout))
     return segments
+
+
+def known_segments(
+    signals: Sequence[ArrayLike], gestures: Sequence[Label], decoder: Any
+) -> list[Segment]:
+    """Segments for a decoder, in which a gesture that is given by name has the decoder's label."""
+    by_name = {composed(name): label for label, name in decoder.gestures.items()}
+    by_name |= {composed(label): label for label in decoder.gestures}
+    return [
+        dataclasses.replace(s, gesture=by_name.get(composed(str(s.gesture)), s.gesture))
+        if s.gesture not in decoder.gestures
+        else s
+        for s in as_segments(signals, gestures, None, decoder.rate, decoder.layout)
+    ]
 
 
 def _check_layout(layout: Layout) -> None:

@@ -12,6 +12,7 @@ from capsjax.decoder.confidence import softmax, wary_softmax
 from capsjax.decoder.shapes import AnyBatch, ChannelMarks, PerClass
 from capsjax.decoder.state import DecoderState
 from capsjax.signal.interference import without_interference
+from capsjax.signal.normalisation import ZScore
 from capsjax.training.step import score
 
 
@@ -28,14 +29,19 @@ def prepared(
     Returns:
         The windows, and the prominence of each source of interference, if any is looked for.
     """
-    xp, (mean, gain) = windows.__array_namespace__(), state.z_score
-    # The mean is taken off in two parts, since an amplifier's offset can dwarf the signal.
-    coarse = mean.astype(np.float32)
-    centred = windows - coarse - (mean - coarse).astype(np.float32)
-    windows = xp.where((bad | state.ignored)[..., None, :], 0, centred * gain.astype(np.float32))
+    windows = z_scored(state.z_score, windows, bad | state.ignored)
     if state.limits is None:
         return windows, None
     return without_interference(windows, state.interference, state.limits)
+
+
+def z_scored(z_score: ZScore, windows: AnyBatch, dead: ChannelMarks) -> AnyBatch:
+    """Z-scores the windows in single precision, and zeroes their dead channels."""
+    xp, (mean, gain) = windows.__array_namespace__(), z_score
+    # The mean is taken off in two parts, since an amplifier's offset can dwarf the signal.
+    coarse = mean.astype(np.float32)
+    centred = windows - coarse - (mean - coarse).astype(np.float32)
+    return xp.where(dead[..., None, :], 0, centred * gain.astype(np.float32))
 
 
 def probabilities(state: DecoderState, windows: AnyBatch, bad: ChannelMarks) -> PerClass:

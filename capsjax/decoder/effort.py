@@ -9,7 +9,7 @@ from jaxtyping import Float
 from capsjax.decoder.shapes import Batch, ChannelMarks, Labels, Marks, PerChannel, PerClass
 from capsjax.decoder.thresholds import Thresholds
 
-_REST_NAMES = ("rest", "relax", "relaxed", "neutral", "idle", "none", "no motion", "no movement")
+REST_NAMES = ("rest", "relax", "relaxed", "neutral", "idle", "none", "no motion", "no movement")
 
 
 class Strengths(NamedTuple):
@@ -58,7 +58,7 @@ def guess_rest(windows: Batch, labels: Labels, names: Sequence[str], t: Threshol
     Quiet alone is weak evidence, since one movement can have a tenth of the others' power.
     """
     for label, name in enumerate(names):
-        if name.casefold().replace("_", " ") in _REST_NAMES:
+        if name.casefold().replace("_", " ") in REST_NAMES:
             return label
     powers = {int(k): np.median(windows[labels == k].var(axis=1), axis=0) for k in set(labels)}
     for rank, label in enumerate(sorted(powers, key=lambda k: powers[k].mean())[:2]):

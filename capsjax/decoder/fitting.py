@@ -92,12 +92,7 @@ def fit(
 ) -> tuple[DecoderState, HeldOut | None]:
     """Trains on all the segments, and once more without each fold, all in one cohort."""
     rate = segments[0].rate
-    window, hop = to_samples(float(window_ms), float(rate)), to_samples(float(hop_ms), float(rate))
-    if window < LEAST_WINDOW or hop < 1:
-        raise InputError(
-            f"At {rate:g} Hz the window has {window} samples and the hop {hop}, but they need"
-            f" {LEAST_WINDOW} and 1; check that the rate is in Hz, or lengthen them."
-        )
+    window, hop = window_and_hop(window_ms, hop_ms, rate)
     segments = long_enough(segments, window)
     if repeats := copies(segments):
         log.warning("%s; each is held out with its original.", describe_copies(repeats))
@@ -139,6 +134,19 @@ def fit(
     return state, held_out_report(list(folds), scores, labels, gestures)
 
 
+def window_and_hop(window_ms: float, hop_ms: float, rate: float) -> tuple[int, int]:
+    """Both in samples."""
+    if not all(0 < value < math.inf for value in (rate, window_ms, hop_ms)):
+        raise InputError("The rate, the window and the hop must all be numbers above 0.")
+    window, hop = to_samples(float(window_ms), float(rate)), to_samples(float(hop_ms), float(rate))
+    if window < LEAST_WINDOW or hop < 1:
+        raise InputError(
+            f"At {rate:g} Hz the window has {window} samples and the hop {hop}, but they need"
+            f" {LEAST_WINDOW} and 1; check that the rate is in Hz, or lengthen them."
+        )
+    return window, hop
+
+
 def _of_likelier_kind(segments: Sequence[Segment], windowing: Windowing) -> Windowing:
     """Reads the segments as envelopes or as raw EMG. In doubt, held-out repetitions decide."""
     signs = envelope_signs([segment.signal for segment in segments], segments[0].rate)
@@ -150,9 +158,13 @@ def _of_likelier_kind(segments: Sequence[Segment], windowing: Windowing) -> Wind
         states = (new_state(segments, blank, kind, Thresholds()) for kind in (guess, other))
         as_guessed, otherwise = (halves_accuracy(removing_interference(s)) for s in states)
         guess = other if otherwise > as_guessed + _CHANCE else guess
-    kind, flag = ("envelopes", "no") if guess.envelope else ("raw EMG", "yes")
-    log.info("The recordings are taken for %s; --envelope %s says otherwise.", kind, flag)
+    state_the_kind(guess.envelope)
     return guess
+
+
+def state_the_kind(envelope: bool) -> None:
+    kind, flag = ("envelopes", "no") if envelope else ("raw EMG", "yes")
+    log.info("The recordings are taken for %s; --envelope %s says otherwise.", kind, flag)
 
 
 def _with_rest(state: DecoderState, rest: Label | None) -> DecoderState:

@@ -38,7 +38,7 @@ from capsjax.windowing import Windowing
 T = TypeVar("T")
 Tree = dict[str, Any]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _SETTINGS, _ARRAYS = "decoder.json", "arrays.npz"
 _LOCK, _SAVING, _OLD = ".capsjax-lock", ".capsjax-saving-", "old"
 _WINDOWING = ("window", "hop", "rectify", "band_hz")

@@ -15,6 +15,7 @@ from capsjax.decoder.batches import in_batches
 from capsjax.decoder.faults import FAULTS, fill_gaps, find_faults
 from capsjax.decoder.guards.noisy_channels import NoiseDetector
 from capsjax.decoder.guards.wrong_signal import NOISE, SignalWatch
+from capsjax.decoder.hops import Hops
 from capsjax.decoder.shapes import Batch, ChannelMarks
 from capsjax.decoder.state import DecoderState
 from capsjax.decoder.voting import Voting
@@ -23,7 +24,6 @@ from capsjax.segment import Label
 from capsjax.signal.filters import BandPass
 from capsjax.signal.interference import lasting_hum
 
-_MOST_VALUES = 2**20  # in the windows that are prepared at once
 _MOST_DEVIATIONS = 1e12  # the square of a sample beyond this would overflow
 
 log = logging.getLogger(__name__)
@@ -91,15 +91,12 @@ class Stream:
         self._state, self._voting, channels = state, voting, state.layout.channels
         self._watch, self._strengths = SignalWatch(state), state.strengths
         self._efforts: np.ndarray | None = None
-        self._at_once = max(_MOST_VALUES // (state.window * channels), 1) if batched else 1
         # Faults show in the samples as they came, so those are kept beside the filtered ones.
-        self._buffers = np.empty((2, 0, channels), np.float32)
+        self._hops = Hops(state.window, state.windowing.hop, 2 * channels, batched)
         band, patterns = state.windowing.band_hz, state.guards.patterns
         self._band_pass = BandPass(state.rate, *band) if band else None
         self._noise = None if patterns is None else NoiseDetector(patterns, state.thresholds)
         self._prominences: list[np.ndarray] | None = []
-        self._samples_seen = 0
-        self._next_end = state.window
         self._reported = np.zeros(channels, bool)
         if not batched:
             silence = np.zeros((1, state.window, channels), np.float32)
@@ -115,18 +112,11 @@ class Stream:
             The new decisions, in order, which may be none. They do not depend on how the signal
             was cut into chunks.
         """
-        window, hop = self._state.window, self._state.windowing.hop
         chunk = as_signal(samples, self._state.layout.channels)
         filtered = self._band_pass(chunk) if self._band_pass else chunk
-        signals = np.concatenate([self._buffers, [chunk, filtered]], axis=1)
-        self._samples_seen += len(chunk)
-        first = self._samples_seen - signals.shape[1]  # the number of the first of these samples
         decisions: list[Decision] = []
-        while ends := range(self._next_end, self._samples_seen + 1, hop)[: self._at_once]:
-            windows = np.stack([signals[:, end - first - window : end - first] for end in ends], 1)
-            decisions += self._decide(ends, *windows)
-            self._next_end = ends[-1] + hop
-        self._buffers = signals[:, max(signals.shape[1] - window + 1, 0) :].copy()
+        for ends, both in self._hops(np.hstack([chunk, filtered])):
+            decisions += self._decide(ends, *map(np.ascontiguousarray, np.split(both, 2, axis=2)))
         return decisions
 
     def _decide(self, ends: range, raw: np.ndarray, filtered: np.ndarray) -> Iterator[Decision]:

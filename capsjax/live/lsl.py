@@ -179,21 +179,17 @@ def _device(info: Any) -> str:
     return f"no source_id on {info.hostname()}"
 
 
-class Markers:
-    """An LSL marker stream, with a gesture's name for each decision, and perhaps its `effort`."""
+class Outlet:
+    """An LSL stream of a decoder's answers: markers of text, or numbers if they have a `rate`."""
 
-    def __init__(self, name: str, effort: bool = False) -> None:
-        lsl, self._channels = _pylsl(), 1 + effort
-        info = lsl.StreamInfo(
-            name, "Markers", self._channels, lsl.IRREGULAR_RATE, "string", f"capsjax {name}"
-        )
-        if effort:
-            info.set_channel_labels(["gesture", "effort"])
+    def __init__(self, name: str, labels: list[str], rate: float = 0) -> None:
+        lsl, (kind, form) = _pylsl(), ("Control", "float32") if rate else ("Markers", "string")
+        info = lsl.StreamInfo(name, kind, len(labels), rate, form, f"capsjax {name}")
+        info.set_channel_labels(labels)
         self._outlet, self._now = lsl.StreamOutlet(info), lsl.local_clock
 
-    def publish(self, gesture: str, effort: float, stamp: float | None, age_s: float) -> None:
-        """Sends a decision, at `stamp` or, without one, at `age_s` seconds ago."""
-        sample = [gesture, f"{effort:.3f}"][: self._channels]
+    def publish(self, sample: list[Any], stamp: float | None, age_s: float) -> None:
+        """Sends an answer, at `stamp` or, without one, at `age_s` seconds ago."""
         self._outlet.push_sample(sample, self._now() - age_s if stamp is None else stamp)
 
 

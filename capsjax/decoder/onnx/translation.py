@@ -21,17 +21,17 @@ _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 _CHECKPOINTS = ("checkpoint", "remat2")
 
 
-def to_graph(function: Callable[[Any], Any], argument: Tensor) -> Any:
-    """Traces `function`, and returns ONNX's graph from `argument` to the results, which it names.
+def to_graph(function: Callable[..., Any], *arguments: Tensor) -> Any:
+    """Traces `function`, and returns ONNX's graph from `arguments` to its named results.
 
     Raises:
         UnsupportedError: If the function uses a primitive that has no rule.
     """
-    graph = Graph([argument])
+    graph = Graph([*arguments])
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
     # ONNX has a convolution of its own, and the fast paths for a CPU are made for XLA.
     with home.enable_x64(False), jax.numpy_rank_promotion("allow"), ops.implementation("native"):
-        results = _traced(graph, function, [argument])
+        results = _traced(graph, function, [*arguments])
     outputs = []
     for name, x in results.items():
         outputs += graph.node("Identity", [graph.batched(x)], [Tensor(name, x.shape, x.dtype)])

@@ -1,0 +1,1 @@
+"""The decoders whose model carries state: of continuous targets, and of events."""
