@@ -8,7 +8,7 @@ from capsjax.analysis.run_page import TESTS_EXPLAINED, facts
 from capsjax.analysis.runs import Metric, Run, Samples, shown
 from capsjax.analysis.statistics import Pair, tests_table
 from capsjax.analysis.summaries import INTERVALS, model_cells
-from capsjax.errors import listing
+from capsjax.errors import InputError, listing
 
 _UNLISTED = ("export", "report", "resources.", "data.url", "data.cache")
 
@@ -17,6 +17,9 @@ def comparison_page(runs: Sequence[Run]) -> Page:
     settings = {_label(run, s): part for run in runs for s, part in run.settings().items()}
     classes = {run.metric.classes for run in runs}
     metric = Metric(any(r.metric.balanced for r in runs), max(classes) if len(classes) == 1 else 0)
+    if len({run.spec.metric for run in runs}) > 1:
+        raise InputError("These runs are of different tasks, and share no score to compare.")
+    metric = runs[0].spec.metric or metric
     scores = {name: metric.samples(run.main()) for name, run in settings.items()}
     rows: list[Row] = [
         {"Run": name} | model_cells(metric, model, sample)
@@ -36,7 +39,7 @@ def comparison_page(runs: Sequence[Run]) -> Page:
     return Page(
         f"Comparison of {listing(run.name for run in runs)}",
         {},
-        [described, Section("Accuracy", accuracy), TESTS_EXPLAINED],
+        [described, Section(metric.other[1] or "Accuracy", accuracy), TESTS_EXPLAINED],
         any(run.simulated for run in runs),
     )
 

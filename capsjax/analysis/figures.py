@@ -148,7 +148,7 @@ def forest(
     return Plot(name, f"{caption} A line that meets the edge goes on.", (WIDTH, height), draw)
 
 
-def confusion(name: str, model: str, rows: pd.DataFrame, fold: str) -> Plot:
+def confusion(name: str, model: str, rows: pd.DataFrame, fold: str, unit: str = "windows") -> Plot:
     gestures = list(rows.gesture.unique())
     decisions = list(dict.fromkeys([*gestures, *rows.decision]))
     counts = rows.groupby(["gesture", "decision"]).windows.sum().unstack(fill_value=0)
@@ -158,7 +158,7 @@ def confusion(name: str, model: str, rows: pd.DataFrame, fold: str) -> Plot:
     def draw(figure: "Figure") -> None:
         axes = figure.subplots()
         image = axes.imshow(percent, cmap="Blues", vmin=0, vmax=100)
-        figure.colorbar(image, label="Percent of the gesture's windows", shrink=0.8)
+        figure.colorbar(image, label=f"Percent of the gesture's {unit}", shrink=0.8)
         axes.set(title=model, xlabel="Decision", ylabel="True gesture")
         axes.set_xticks(
             range(len(decisions)), decisions, rotation=45, ha="right", rotation_mode="anchor"
@@ -172,7 +172,7 @@ def confusion(name: str, model: str, rows: pd.DataFrame, fold: str) -> Plot:
                 axes.text(column, row, f"{value:.0f}", style, ha="center", va="center")
 
     side = min(3 + 0.22 * len(gestures), 14)
-    caption = f"What {model} decided for each gesture, over all subjects' test windows."
+    caption = f"What {model} decided for each gesture, over all subjects' test {unit}."
     return Plot(name, caption, (side + 1, side), draw, fold)
 
 
@@ -185,10 +185,11 @@ def lines(
     one_scale: bool = True,
     models: Sequence[str] = (),
     chance: float = math.nan,
+    across: int = 5,
 ) -> Plot:
-    """A grid of panels. A series is indexed by x, and `mark` draws a line at an x."""
+    """Panels, so many `across`. A series is indexed by x, and `mark` draws a line at an x."""
     styles = _styles([label for panel in panels.values() for label in panel], models)
-    rows = math.ceil(len(panels) / 5)
+    rows = math.ceil(len(panels) / across)
     columns = math.ceil(len(panels) / rows)
 
     def draw(figure: "Figure") -> None:

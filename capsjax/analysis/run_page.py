@@ -8,7 +8,7 @@ import pandas as pd
 
 from capsjax.analysis import figures
 from capsjax.analysis.blocks import Block, Number, Page, Row, Section, Table
-from capsjax.analysis.runs import Run, grouped, in_order, qualified, shown, shown_settings
+from capsjax.analysis.runs import Metric, Run, grouped, in_order, qualified, shown, shown_settings
 from capsjax.analysis.statistics import mean_percent, pairs_of, tests_table
 from capsjax.analysis.summaries import (
     INTERVALS,
@@ -45,9 +45,10 @@ def run_page(run: Run) -> Page:
         sections += [_at_setting(section, setting, number) for section in own]
     if not run.spec.across_datasets:
         setting, first = next(iter(settings.items()))
-        details = (_by_gesture(first), _confusions(first), _curves(first), _onset(first))
+        makers = [_curves] if run.spec.metric else [_by_gesture, _confusions, _curves, _onset]
+        details = (make(first) for make in makers)
         sections += [*(_at_setting(section, setting, 1) for section in details), TESTS_EXPLAINED]
-    failures = left_out(run.spec.people(run.with_references))
+    failures = left_out(run.spec.people(run.with_references), run.metric)
     about = facts(run) | {"References": _references(run), "Failures": failures}
     return Page(f"{run.spec.title}: {run.name}", about, sections, run.simulated)
 
@@ -160,18 +161,21 @@ def _sweep(run: Run) -> Section:
 
 def _choice(run: Run) -> Section:
     tried, table = run.spec.people(run.tables["validation"]), []
+    metric = run.spec.metric or Metric(balanced=True)
     if "protocol" in tried and tried.protocol.nunique() > 1:  # each chooses for itself
         tried = qualified(tried, "protocol")
     for model, rows in grouped(tried).items():
         settings = rows.groupby(run.axes, sort=False, dropna=False)
         shared = set.intersection(*(set(group.subject) for _, group in settings))  # as in select.py
         for values, group in settings:
-            scores = 100 * group.balanced_accuracy.fillna(0).groupby(group.subject).mean()
+            scores = 100 * group[metric.column].fillna(0).groupby(group.subject).mean()
             takers = in_order(group.subject[group.chosen.astype(bool)])
             row: Row = {
                 "Model": model,
                 "Setting": shown_settings(dict(zip(run.axes, values, strict=True))),
-                "Balanced validation accuracy": mean_percent(scores[scores.index.isin(shared)]),
+                run.metric.other[1] or "Balanced validation accuracy": mean_percent(
+                    scores[scores.index.isin(shared)]
+                ),
                 "Chosen for": "all" if len(takers) == len(scores) else _named("subject", takers),
             }
             table.append(row)
@@ -243,20 +247,21 @@ def _confusions(run: Run) -> Section:
 
 def _curves(run: Run) -> Section:
     models, blocks = grouped(run.main("curves")), []
+    measure, scale, unit = ("loss", 1, "") if run.spec.metric else ("accuracy", 100, " (%)")
     for number, group in enumerate(figures.in_colours(models), start=1):
         rows = pd.concat(group.values())
-        held_out = rows.validation_accuracy.notna().any()
-        value = "validation_accuracy" if held_out else "train_accuracy"
+        held_out = rows[f"validation_{measure}"].notna().any()
+        value = f"{'validation' if held_out else 'train'}_{measure}"
         panels = {
             f"Subject {subject}": {
-                model: 100 * curve.groupby("step")[value].mean()
+                model: scale * curve.groupby("step")[value].mean()
                 for model, curve in grouped(group).items()
             }
             for subject, group in rows.groupby("subject", sort=False)
         }
         where = "the held-out training repetition" if held_out else "the training batches"
-        caption = f"Accuracy on {where} as training went on, {run.spec.main_is}."
-        axes = ("Training steps", f"{'Validation' if held_out else 'Training'} accuracy (%)")
+        caption = f"{measure.capitalize()} on {where} as training went on, {run.spec.main_is}."
+        axes = ("Training steps", f"{'Validation' if held_out else 'Training'} {measure}{unit}")
         name = f"learning_curves_{number}"
         blocks.append(figures.lines(name, caption, panels, axes, models=run.models))
     return Section("Learning curves", blocks)

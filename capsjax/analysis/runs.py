@@ -11,7 +11,7 @@ import pandas as pd
 
 from capsjax.analysis.blocks import Number, Section
 from capsjax.analysis.csv_text import from_text
-from capsjax.analysis.metrics import SCORES
+from capsjax.analysis.metrics import OTHER_SCORES, SCORES
 from capsjax.errors import InputError, listing
 
 Schema = Mapping[str, type]  # the columns that a table must have: str for text, float for numbers
@@ -38,10 +38,14 @@ _UNEQUAL = 2  # the commonest gesture's test windows over the rarest's, above wh
 
 @dataclasses.dataclass(frozen=True)
 class Metric:
-    """The accuracy that a report's tables, plots and tests use. `classes` is 0 if not known."""
+    """The score that a report's tables, plots and tests use, in percent.
+
+    `classes` is 0 if not known. `other` is the column and title of a score that is no accuracy.
+    """
 
     balanced: bool = False
     classes: int = 0
+    other: tuple[str, str] = ("", "")
 
     @classmethod
     def of(cls, confusions: pd.DataFrame) -> "Metric":
@@ -51,15 +55,15 @@ class Metric:
 
     @property
     def column(self) -> str:
-        return "balanced_accuracy" if self.balanced else "accuracy"
+        return self.other[0] or ("balanced_accuracy" if self.balanced else "accuracy")
 
     @property
     def title(self) -> str:
-        return "Balanced accuracy" if self.balanced else "Accuracy"
+        return self.other[1] or ("Balanced accuracy" if self.balanced else "Accuracy")
 
     @property
     def tested(self) -> str:
-        return "Balanced test accuracy" if self.balanced else "Test accuracy"
+        return self.other[1] or ("Balanced test accuracy" if self.balanced else "Test accuracy")
 
     @property
     def axis(self) -> str:
@@ -104,6 +108,7 @@ class ReportSpec:
         tables: The study's CSV files, beside those that every study has.
         across_datasets: Gives the facts of a run over several datasets, where the config's `data`
             does not. Its page has no sections on gestures or subjects, which they do not share.
+        metric: The study's main score, if that is not an accuracy over windows.
     """
 
     title: str
@@ -115,6 +120,7 @@ class ReportSpec:
     paper: PaperExperiment | None = None
     tables: Mapping[str, Schema] = dataclasses.field(default_factory=dict)
     across_datasets: Callable[["Run"], Mapping[str, str]] | None = None
+    metric: Metric | None = None
 
     def people(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Names apart the subjects of different datasets, who may share a number."""
@@ -229,7 +235,9 @@ def with_references(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 def averaged_over(part: str, rows: pd.DataFrame) -> pd.DataFrame:
     """Makes one row of those that `score_by` made for each value of the column `part`."""
-    merged = {name: "mean" for name in SCORES if name in rows} | {"windows": "sum"}
+    merged = {name: "mean" for name in (*SCORES, *OTHER_SCORES) if name in rows} | {
+        "windows": "sum"
+    }
     keys = [name for name in rows if name not in (*merged, part)]
     means = rows.groupby(keys, sort=False, dropna=False).agg(merged).reset_index()
     return means[[name for name in rows if name != part]]

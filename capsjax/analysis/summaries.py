@@ -22,7 +22,7 @@ from capsjax.analysis.runs import (
     shown,
     shown_settings,
 )
-from capsjax.analysis.statistics import mean_percent, pairs_of, tests_table
+from capsjax.analysis.statistics import mean, mean_percent, pairs_of, tests_table
 from capsjax.errors import listing
 
 INTERVALS = "mean over subjects, with its 95% confidence interval"
@@ -136,6 +136,29 @@ def accuracy_section(run: Run, how: str, rows: pd.DataFrame, first: str = "") ->
     return Section("Accuracy", blocks)
 
 
+def measures_section(
+    run: Run, explanation: str, rows: pd.DataFrame, measures: Mapping[str, str]
+) -> Section:
+    """Each model's `measures`, which are columns and their titles, and tests of the main one."""
+    scores, title = run.metric.samples(rows), run.metric.title
+    table: list[Row] = [
+        {
+            "Model": model,
+            "Subjects": count(len(sample)),
+            **{t: mean(samples(rows, column, 1)[model], ".3g") for column, t in measures.items()},
+        }
+        for model, sample in scores.items()
+    ]
+    pairs = pairs_of(scores, ((next(iter(scores)), model) for model in scores))
+    blocks: list[Block] = [
+        explanation,
+        Table("scores", f"Test scores: {INTERVALS}.", table),
+        accuracy_boxes(run, "scores", f"{title} in percent.", {"": scores}),
+        tests_table("tests", f"{title} in percent: the first model against each other.", pairs),
+    ]
+    return Section("Scores", blocks)
+
+
 def mean_summary(conditions: Sequence[str], results: pd.DataFrame) -> str:
     """Mean and deviation over subjects in percent, by model and any columns in `conditions`."""
     columns = [name for name in ("model", *conditions) if name in results]
@@ -148,8 +171,9 @@ def mean_summary(conditions: Sequence[str], results: pd.DataFrame) -> str:
 def terminal_summary(spec: ReportSpec, rows: pd.DataFrame, score_by: str) -> str:
     """The study's table; that of balanced accuracy if it differs; and one for `score_by`."""
     whole = averaged_over(score_by, rows) if score_by else rows
-    gaps = (whole.accuracy - whole.balanced_accuracy).groupby(whole.model).mean()
-    metric = Metric(balanced=bool(spec.across_datasets or gaps.abs().max() > _LARGEST_GAP))
+    if not (metric := spec.metric):
+        gaps = (whole.accuracy - whole.balanced_accuracy).groupby(whole.model).mean()
+        metric = Metric(balanced=bool(spec.across_datasets or gaps.abs().max() > _LARGEST_GAP))
     parts = [spec.summary(whole)]
     if metric.balanced and not spec.across_datasets:  # whose own table is balanced
         balanced = spec.summary(whole.assign(accuracy=whole.balanced_accuracy))
@@ -159,7 +183,7 @@ def terminal_summary(spec: ReportSpec, rows: pd.DataFrame, score_by: str) -> str
         table = 100 * main.pivot_table(metric.column, score_by, "model", sort=False)
         text = terminal_table(table.reindex(in_order(main[score_by])))
         parts.append(f"{metric.title} by {score_by}:\n{text}")
-    return "\n\n".join([*parts, left_out(spec.people(whole))]).rstrip()
+    return "\n\n".join([*parts, left_out(spec.people(whole), metric)]).rstrip()
 
 
 def generic_report(title: str, columns: Sequence[str]) -> ReportSpec:
@@ -180,7 +204,7 @@ def generic_report(title: str, columns: Sequence[str]) -> ReportSpec:
     return ReportSpec(title, (), summary, sections, labelled, "under each condition")
 
 
-def left_out(results: pd.DataFrame) -> str:
+def left_out(results: pd.DataFrame, metric: Metric) -> str:
     """A sentence on the subjects whose training failed, or nothing."""
-    failed = list(results.subject[results.accuracy.isna()].unique())
+    failed = list(results.subject[results[metric.column].isna()].unique())
     return f"Left out where the loss turned NaN: subject {listing(failed)}" if failed else ""

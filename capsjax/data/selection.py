@@ -34,7 +34,8 @@ class Selection:
         simulation: The simulator's settings, for the dataset "simulated".
         columns, label_column, repetition_column, variable: For the dataset "folder", the fields of
             `Reading` with those names.
-        channels_in, decimal, exclude, samples_per_row, targets: The same.
+        channels_in, decimal, exclude, samples_per_row: The same.
+        targets: The same. For NinaPro, they name variables, such as "glove".
     """
 
     name: str

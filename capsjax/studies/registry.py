@@ -17,7 +17,9 @@ _FOLDERS = {
     "dilated_lstm": "dilated_lstm",
     "dropout": "hd_dropout",
     "emgcaps": "emgcaps",
+    "events": "events",
     "fficaps": "fficaps",
+    "regression": "regression",
 }
 
 

@@ -76,6 +76,9 @@ def read_finished(
     if not {"study", "size", "seed", "data", "split", "preprocess"} <= record["config"].keys():
         raise InputError(f"{path / 'config.json'} has lost fields; restore it, or run again.")
     schemas = {name: TABLES[name] for name in tables}
+    if metric := report_spec(record["config"]["study"], ()).metric:
+        scored = {*DIVIDED_TABLES, "validation"}.intersection(schemas)
+        schemas |= {name: {"model": str, "subject": str, metric.column: float} for name in scored}
     if not record["config"].get("select"):  # without it, a validation.csv is the user's own file
         schemas.pop("validation", None)
     if part := record["config"].get("score_by"):
@@ -102,7 +105,7 @@ def _read(path: Path, name: str) -> Run:
     # A paper's figures are plain accuracies, and so must be ours where they stand side by side.
     may_balance = "confusions" in tables and (differences or not spec.paper)
     metric = Metric.of(tables["confusions"]) if may_balance else Metric()
-    metric = Metric(balanced=True) if spec.across_datasets else metric
+    metric = Metric(balanced=True) if spec.across_datasets else spec.metric or metric
     fields, versions = flat_fields(config), record.get("versions", {})
     return Run(name, fields, versions, tables, spec, swept, differences, metric)
 

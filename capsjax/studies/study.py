@@ -155,9 +155,10 @@ def summarise(config: ConfigDict, results: pd.DataFrame) -> str:
     if config.study in BUILT_IN_STUDIES:
         what = f"protocol={config.protocol}" if "protocol" in config else what
         what = config.model.name if "model" in config else what
-    parts = [f"Mean test accuracy in percent: {what}, size={config.size}, on {data}"]
     columns, part = sweep.columns_in(config.to_dict(), results), config.get("score_by", "")
     spec = report_spec(config.study, [c for c in results if c not in (*columns.values(), part)])
+    score = "scores" if spec.metric else "accuracy in percent"
+    parts = [f"Mean test {score}: {what}, size={config.size}, on {data}"]
     chosen = [c for field, c in columns.items() if config.get("select") and field != "seed"]
     swept = [column for column in columns.values() if column not in chosen]
     for values, rows in results.groupby(swept, sort=False) if swept else [((), results)]:

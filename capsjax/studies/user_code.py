@@ -102,7 +102,7 @@ def _program(job: Job) -> str:
         if recipe := spec.recipe:
             state = step.initial_state(recipe, windows.channels, key, 1, 1.0)
             state = step.train_step(recipe, state, windows)
-            return state, recipe.model.apply(state.variables, window)[0]
+            return state, step.advance(recipe.model, state.variables, window)[0]
         # A scikit-learn baseline has only its augmentation and its features in JAX.
         name, rate = registry.model_settings(spec.model)["features"], spec.windowing.rate
         window = augmented(spec.choices["augment"], windows.rings, key, window)

@@ -67,6 +67,7 @@ def _checked(segment: Any, subject: Label, whose: str) -> Segment:
     if not isinstance(segment, Segment):
         raise InputError(f"{whose} gave a {type(segment).__name__} where a Segment should be.")
     signal, channels = np.ascontiguousarray(segment.signal, np.float32), segment.layout.channels
+    targets = segment.targets
     if signal.shape[1:] != (channels,):
         raise InputError(f"{whose} gave a signal of shape {signal.shape}, not (time, {channels}).")
     if _label(segment.subject) != subject:
@@ -76,6 +77,8 @@ def _checked(segment: Any, subject: Label, whose: str) -> Segment:
     return dataclasses.replace(
         segment,
         signal=signal,
+        targets=None if targets is None else np.column_stack([targets]).astype(np.float32),
+        target_names=tuple(map(str, segment.target_names)),
         rate=float(segment.rate),
         subject=subject,
         session=str(segment.session),

@@ -54,6 +54,13 @@ def find_movements(
         end = stop
 
 
+def with_half_rests(movements: Sequence[Movement], samples: int) -> list[Movement]:
+    """Widens each movement to the middle of the rests on either side, in so many `samples`."""
+    edges = np.array([0, *(at for movement in movements for at in movement[:2]), samples])
+    cuts = (edges[::2] + edges[1::2]) // 2
+    return [m._replace(start=cuts[n], stop=cuts[n + 1]) for n, m in enumerate(movements)]
+
+
 def with_rest_capped(segments: Sequence[Segment]) -> list[Segment]:
     """Keeps one stretch of rest for each repetition, no longer than the mean movement.
 

@@ -11,7 +11,13 @@ import numpy as np
 from jaxtyping import Int
 
 from capsjax.data.datasets.file_dataset import FileDataset, FileIndex
-from capsjax.data.datasets.movements import REST, Continuous, find_movements, with_rest_capped
+from capsjax.data.datasets.movements import (
+    REST,
+    Continuous,
+    find_movements,
+    with_half_rests,
+    with_rest_capped,
+)
 from capsjax.data.selection import Recordings, Selection, choose_subjects
 from capsjax.data.splits import Split
 from capsjax.errors import InputError, listing
@@ -35,6 +41,8 @@ class NinaPro(FileDataset):
     """The reader of one NinaPro database.
 
     Gestures count from 1 and go on counting across the exercises. Rest, where asked for, is 0.
+    With `targets`, which name variables such as "glove", a segment runs from the middle of the rest
+    before its movement to the middle of the rest after.
     """
 
     title: str
@@ -47,9 +55,13 @@ class NinaPro(FileDataset):
     rest: bool = False
     file_name: str = "S{}_E{}_A1.mat"  # of the subject and the exercise
     split: Split = _TWO_OF_SIX
+    targets: tuple[str, ...] = ()
 
     def open(self, selection: Selection) -> Recordings:
         selection.refuse("pattern", "rate")
+        if targets := tuple(map(str, selection.targets)):
+            selection.refuse("rest")
+            return FileDataset.open(dataclasses.replace(self, targets=targets), selection)
         if not selection.rest:
             return super().open(selection)
         found = FileDataset.open(dataclasses.replace(self, rest=True), selection)
@@ -100,11 +112,24 @@ class NinaPro(FileDataset):
         return FileIndex(complete, gestures)
 
     def cache_key(self, file: SourceFile) -> str:
-        return f"{self.title} {_subject_and_exercise(file)}" + (" with rest" if self.rest else "")
+        extras = ("rest",) if self.rest else self.targets
+        return " with ".join([f"{self.title} {_subject_and_exercise(file)}", *extras])
 
     def parse(self, file: SourceFile) -> Iterator[Segment]:
         found = self._emg_and_labels(file)
-        return self._cut(file, found, found["emg"], self.layout)
+        if not self.targets:
+            return self._cut(file, found, found["emg"], self.layout)
+        for name in self.targets:
+            if not (_is_table(found.get(name)) and len(found[name]) >= len(found["emg"]) - 1):
+                raise InputError(f"{file} has no '{name}' beside its EMG to take as targets.")
+        tables = [found[name] for name in ("emg", *self.targets)]
+        table = np.hstack([each[: min(map(len, tables))] for each in tables])
+        names = tuple(f"{v} {n + 1}" for v in self.targets for n in range(found[v].shape[1]))
+        return (
+            dataclasses.replace(s, signal=signal, targets=targets, target_names=names)
+            for s in self._cut(file, found, table, self.layout)
+            for signal, targets in [np.hsplit(s.signal, [self.layout.channels])]
+        )
 
     def parse_motion(self, file: SourceFile) -> Iterator[Segment]:
         found = read_mat(file, ("acc", *_LABELS))
@@ -124,7 +149,9 @@ class NinaPro(FileDataset):
         session = SIMULATED if SIMULATED in found else ""
         labels, repetitions = self._labels(file, found, len(table))
         shift = self._label_shift(file, labels, exercise)
-        spans = find_movements(labels, repetitions, rests=self.rest)
+        spans = list(find_movements(labels, repetitions, rests=self.rest))
+        if self.targets:
+            spans = with_half_rests(spans, len(labels))
         for start, stop, label, repetition in sorted(spans, key=lambda span: span.label == REST):
             signal = np.ascontiguousarray(table[start:stop], np.float32)
             gesture = REST if label == REST else label + shift
@@ -183,7 +210,7 @@ class NinaPro(FileDataset):
         return shift
 
     def _emg_and_labels(self, file: SourceFile) -> dict[str, np.ndarray]:
-        found = read_mat(file, ("emg", *_LABELS))
+        found = read_mat(file, ("emg", *self.targets, *_LABELS))
         if (channels := _required(file, found, "emg").shape[1]) != self.layout.channels:
             raise InputError(
                 f"{file} has {channels} channels, but {self.title} has {self.layout.channels}; name"

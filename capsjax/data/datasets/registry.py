@@ -19,6 +19,7 @@ _BUILT_IN = {  # the module of each, and its name or class there
     "myo25": "myo:MYO25",
     "longterm": "myo:LONGTERM",
     "myo_readings": "myo_readings:MyoReadings",
+    "myodisco": "myodisco:MyoDisCo",
     "unibo": "unibo:UniBo",
     "biopatrec": "biopatrec:BioPatRec",
     "hd65": "hd65:Hd65",
@@ -55,5 +56,5 @@ def open_recordings(selection: Selection) -> Recordings:
     """
     dataset = look_up("dataset", selection.name, DATASETS)
     if dataset is not DATASETS.data["folder"]:
-        selection.refuse(*FILE_OPTIONS)
+        selection.refuse(*(option for option in FILE_OPTIONS if not hasattr(dataset, option)))
     return dataset.open(selection)

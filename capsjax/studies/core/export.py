@@ -1,13 +1,15 @@
 """A study's trained models as decoders. The runner imports this only to export."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from capsjax.data import Segment
 from capsjax.decoder import Decoder, Training, fitting
 from capsjax.decoder.adaptation.template import Template, noise_memory
 from capsjax.decoder.state import DecoderState, Network
+from capsjax.decoder.stateful import network as stateful
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.studies.core.jobs import Job
 from capsjax.studies.core.models import ModelSpec
@@ -37,6 +39,16 @@ def export_decoder(
         if job.mixes:
             state = state.with_network(to_template=job.mixes[segments[0].subject])
     Decoder(fitting.with_weights(state, outcome.variables)).save(path)
+
+
+def export_stateful(
+    path: Path, job: Job, outcome: Outcome, decoder_of: Callable[[stateful.Network], Any]
+) -> None:
+    """Saves the decoder of a job's CovLSTM at `path`, unless one is there already."""
+    if not (outcome.diverged or outcome.elsewhere or path.exists()):
+        spec, segments = job.model, job.scaled_by or job.training_sets()[0]
+        network = stateful.Network.untrained(spec.model, spec.windowing, segments)
+        decoder_of(network.with_weights(outcome)).save(path)
 
 
 def _without_weights(

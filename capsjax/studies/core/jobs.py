@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ from capsjax.training.episodes import draw_episodes
 from capsjax.training.step import Variables
 from capsjax.windowing import Windowing, group_by_subject
 
-# Of earlier jobs, by name: NaN if one diverged, and otherwise 0 if it had no test set.
+# Of earlier jobs, by name: NaN if one diverged, and otherwise 0 if it had no test set or classes.
 Accuracies = Mapping[str, float]
 
 _RECTIFIED = "_rectified"  # ends the name of a reference that reads the signal's absolute value
@@ -99,11 +99,12 @@ class Job:
     validation: Sequence[Segment] = ()  # by default, the last training repetition
     z_score_per_subject: bool = False
     unlabelled: Sequence[Segment] = ()  # gives the z-score of a person who is not trained on
+    scaled_by: Sequence[Segment] = ()  # gives the z-score, in place of the training set
     mixes: Mapping[Label, np.ndarray] | None = None  # of each person's channels, after the z-score
     episodes: bool = False  # whether each batch is one person's; see training/episodes.py
     channels: np.ndarray | None = None  # the only ones that the model sees
     augmentation: PatchMasks | None = None  # which then picks the channels in training
-    score: Callable[[Trained], Sequence[ResultRow]] | None = Trained.rows  # None for no rows
+    score: Callable[[Trained], Iterable[ResultRow]] | None = Trained.rows  # None for no rows
     save: Callable[[Path, "Job", Outcome], None] | None = None  # in place of `export_decoder`
     table: str = "results"  # the CSV file that gets those rows
 
@@ -114,7 +115,7 @@ class Job:
     @property
     def training(self) -> Hashable:
         """Equal for jobs that train to the same weights, whatever they are then tested on."""
-        sets = (*self.training_sets(), self.unlabelled)
+        sets = (*self.training_sets(), self.unlabelled, self.scaled_by)
         objects = (self.mixes, self.channels, self.augmentation)
         return (
             *(self.model, self.start, self.subject, self.seed_offset, self.total_steps),
@@ -144,7 +145,8 @@ class Job:
         """Returns its `train`, `validation` and `test` windows, or None for a set that it lacks."""
         train, validation = self.training_sets()
         windowing = self.model.windowing
-        cut = windowing.fit([*train, *self.unlabelled], self.z_score_per_subject, self.mixes)
+        scaled_by = self.scaled_by or [*train, *self.unlabelled]
+        cut = windowing.fit(scaled_by, self.z_score_per_subject, self.mixes)
         sets = {"train": train, "validation": validation, "test": self.test}
         windows = {role: cut(segments) for role, segments in sets.items() if segments}
         if validation and self.model.validation_windows:

@@ -70,6 +70,7 @@ def model_spec(config: ConfigDict, name: str, windowing: Windowing, **changes: A
     model = build_any(classes=len(windowing.classes), rate=windowing.rate, **settings)
     if taken := for_recordings(model, windowing):
         settings, model = settings | taken, dataclasses.replace(model, **taken)
+    windowing.task.admit(model, name)
     if "model" in config and name == config.model.name:
         _warn_of_the_main_model(config, model, windowing)
     section = "train_on_signal" if model.reads_samples else "train_on_features"
@@ -77,7 +78,8 @@ def model_spec(config: ConfigDict, name: str, windowing: Windowing, **changes: A
     train, recipe = config[section], None
     if isinstance(model, Classifier):
         fields = {f.name: train[f.name] for f in dataclasses.fields(Recipe) if f.name in train}
-        recipe = Recipe(model, windowing.window, precision=config.precision, **fields)
+        fields |= {"precision": config.precision, "task": windowing.task}
+        recipe = Recipe(model, windowing.window, **fields)
     return ModelSpec(
         name,
         settings,

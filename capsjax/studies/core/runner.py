@@ -190,7 +190,7 @@ class _Runner:
         job, outcome = trained.job, trained.outcome
         self._finished.setdefault((trial, job.training), job)
         accuracy = float("nan") if outcome.diverged else 0.0
-        if job.test and not outcome.diverged:
+        if job.test and not (outcome.diverged or job.model.windowing.task.needs_targets):
             accuracy = accuracy_row(*decisions_and_labels(outcome))["accuracy"]
         self._accuracies[trial][job.name] = accuracy
         if self._config.export and job.export:

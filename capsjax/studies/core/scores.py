@@ -115,7 +115,7 @@ def _confusions(decisions: np.ndarray, labels: np.ndarray, titles: Sequence[str]
 
 def _by_onset(right: np.ndarray, windowing: Windowing, test: Sequence[Segment]) -> pd.DataFrame:
     """Accuracy by the time at which a window ends, which is when it could be decided."""
-    ends = np.concatenate([windowing.starts(segment) for segment in test]) + windowing.window
+    ends = windowing.ends(test)
     bins = np.ceil(np.round(1000 * ends / windowing.rate / _ONSET_BIN_MS, 6)).astype(int)
     by_time = pd.Series(right).groupby(pd.Index(_ONSET_BIN_MS * bins, name="time_ms"))
     return by_time.agg(accuracy="mean", windows="size").reset_index()

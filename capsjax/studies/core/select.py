@@ -23,6 +23,7 @@ Contender = tuple[str, str, Any]  # what gets a setting of its own: a table, mod
 Due = Callable[[sweep.Trial, Job], Job | None]  # a job as a trial runs it, or None to leave it out
 
 _MODES = ("subject", "all")
+_CRITERIA = ("balanced_accuracy", "r2", "right")  # of each task
 _SCORED_TABLES = ("results", "reference")
 _SCORED_FIELDS = ("data.", "split.", "datasets", "most_subjects")  # they say what is scored
 
@@ -61,7 +62,8 @@ class Choice:
             if row.table in _SCORED_TABLES:
                 people = scores.setdefault(_contender(row.table, row.keys), {})
                 found = people.setdefault(_person(row.keys), {})
-                score = np.nan_to_num(row.measures["balanced_accuracy"])  # 0 if it diverged
+                score = next(row.measures[name] for name in _CRITERIA if name in row.measures)
+                score = np.nan_to_num(score)  # 0 if it diverged
                 found.setdefault(_setting(row.swept), []).append(score)
         own = {(c, s): _best([found]) for c in scores for s, found in scores[c].items()}
         for_all = {c: _best(list(people.values())) for c, people in scores.items()}

@@ -65,13 +65,14 @@ class TrainedModel:
         Returns:
             The windows, `(windows, time, channels)`, and their labels, `(windows,)`. Whole
             movements differ in length, so each is given as its features, `(windows, 1, features)`,
-            which `model` then reads.
+            which `model` then reads. For regression and events, targets stand for the labels.
         """
         self._require_test_set()
         test, spec = self._job.windows()["test"], self._job.model
         labels, window = np.asarray(test.labels), spec.windowing.window
         if not spec.windowing.whole:
-            return encoding.cut(test, np.arange(len(labels)), window)[0], labels
+            truth = labels if test.targets is None else test.targets
+            return encoding.cut(test, np.arange(len(labels)), window)[0], truth
         features = encoding.map_windows(
             encoding.extractor(self._network(), self.variables), window, test
         )
@@ -82,14 +83,11 @@ class TrainedModel:
 
         Returns:
             A row for each of `test_windows()`, in that order, with the columns of
-            `FinishedRun.predictions`. A model that diverged decides "(none)".
+            `FinishedRun.predictions`. A model that diverged decides "(none)". Regression and
+            events have only the scores, and their time counts from the start of the stream.
         """
         self._require_test_set()
         test, windowing = self._job.test, self._job.model.windowing
-        ends = [
-            [len(s.signal)] if windowing.whole else windowing.starts(s) + windowing.window
-            for s in test
-        ]
         owners = np.repeat(np.arange(len(test)), windowing.counts(test))
 
         def by_window(records: list[dict[str, Any]]) -> pd.DataFrame:
@@ -100,10 +98,11 @@ class TrainedModel:
             [{"model": self.columns["model"], **{n: getattr(s, n) for n in labels}} for s in test]
         )
         titles, scores = decision_titles(self.gestures), self._final["scores"]
-        table["time_s"] = np.concatenate(ends) / windowing.rate
-        gestures = windowing.gestures(test)
-        table["gesture"] = titles[[gestures.index(s.gesture) for s in test]][owners]
-        table["decision"] = titles[-1] if self.diverged else titles[decide(scores)]
+        table["time_s"] = windowing.ends(test) / windowing.rate
+        if not windowing.task.needs_targets:
+            gestures = windowing.gestures(test)
+            table["gesture"] = titles[[gestures.index(s.gesture) for s in test]][owners]
+            table["decision"] = titles[-1] if self.diverged else titles[decide(scores)]
         others = by_window([{**s.conditions, **self.columns} for s in test])
         # A gesture that was tested and never trained on has no score.
         for gesture, column in zip(self.gestures, np.transpose(scores), strict=False):

@@ -1,0 +1,1 @@
+"""Brief gestures as events, among everyday activity."""

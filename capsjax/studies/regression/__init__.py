@@ -1,0 +1,1 @@
+"""Continuous targets, such as how far each finger moves."""
