@@ -7,9 +7,14 @@ from pathlib import Path
 
 import numpy as np
 from libemg.data_handler import OfflineDataHandler, RegexFilter
-from libemg.emg_predictor import EMGClassifier
+from libemg.emg_predictor import EMGClassifier, EMGRegressor
 from libemg.feature_extractor import FeatureExtractor
 from libemg.utils import get_windows
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import LinearRegression
+from sklearn.metrics import r2_score
+from sklearn.neural_network import MLPRegressor
+from sklearn.preprocessing import StandardScaler
 
 from benchmarks.timing import serve
 
@@ -79,6 +84,32 @@ def decode() -> None:
                     velocity = classifier._get_velocity({"emg": one[None]}, k) if k >= 0 else 0
                     decisions.append((number, int(k), float(confidence), float(velocity)))
         print(json.dumps({"decisions": decisions}), flush=True)
+
+
+def regress(streams: str, window: str, hop: str) -> None:
+    """Prints the test R2 of each feature set and regressor, for one subject's two streams.
+
+    Each regressor takes all targets at once. LibEMG's own would fit 22 forests, one for each.
+    """
+    arrays, size, step, scores = np.load(streams), int(window), int(hop), {}
+    targets, truth = (arrays[f"{name}_targets"][size - 1 :: step] for name in ("train", "test"))
+    scale = StandardScaler().fit(targets)
+    for group in ("HTD", "LS4"):
+        train, test = (
+            _features(get_windows(arrays[name].astype(float), size, step), group)
+            for name in ("train", "test")
+        )
+        train, test = map(StandardScaler().fit(train).transform, (train, test))
+        for name, model in {
+            "linear": LinearRegression(),
+            "MLP": MLPRegressor((126,), early_stopping=True, random_state=0),
+            "forest": RandomForestRegressor(max_features=1 / 3, random_state=0),
+        }.items():
+            regressor = EMGRegressor(model)
+            regressor.fit({"training_features": train, "training_labels": scale.transform(targets)})
+            estimates = scale.inverse_transform(regressor.run(test))
+            scores[f"{group}, {name}"] = r2_score(truth, estimates, multioutput="variance_weighted")
+    print(json.dumps(scores))
 
 
 def _read_session(folder: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:

@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from capsjax.config import base_config, parse_arguments
 from capsjax.models import default_settings
-from capsjax.training.tasks import Events
+from capsjax.training import Events
 
 
 def get_config(arguments: str = "") -> ConfigDict:

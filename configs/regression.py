@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 
 from capsjax.config import load_config, parse_arguments
 from capsjax.models import default_settings
-from capsjax.training.tasks import Regression
+from capsjax.training import Regression
 
 _NINAPRO = ("db1", "db2", "db3", "db4", "db5", "db7")
 

@@ -12,7 +12,7 @@ REFRACTORY_S = 1.0  # after an event, in which there is no other
 
 _SMOOTH_MS = 200
 # From the peak: a model should answer between the inner two, and may between the outer two.
-_ANSWER_MS = (150, 350, 550, 750)
+_ANSWER_MS = (100, 300, 500, 700)
 
 
 def activity_of(signal: Signal, rate: float | int, envelope: bool) -> Float[np.ndarray, "time"]:

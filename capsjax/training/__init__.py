@@ -5,13 +5,14 @@ from capsjax.training.hardware.devices import Resources
 from capsjax.training.members import Member, Outcome
 from capsjax.training.optimisers import OPTIMISERS, SCHEDULES
 from capsjax.training.recipe import Recipe
-from capsjax.training.tasks import Regression
+from capsjax.training.tasks import Events, Regression
 from capsjax.training.windows import Windows
 
 __all__ = [
     "OPTIMISERS",
     "SCHEDULES",
     "Cohort",
+    "Events",
     "Member",
     "Outcome",
     "Recipe",

@@ -147,7 +147,7 @@ class Events(Task):
     asked. An outcome's scores are probabilities.
     """
 
-    settings: ClassVar[dict[str, Any]] = {"postures": 0, "dropout": 0.1}
+    settings: ClassVar[dict[str, Any]] = {"units": 64, "postures": 0, "input_dropout": 0.0}
     training: ClassVar[dict[str, Any]] = {
         **{"steps": 3000, "batch_size": 12, "stretch": 96, "learning_rate": 6e-3},
         **{"weight_decay": 0.1, "augment": ("gain", "nudge"), "augmented_copies": 8},

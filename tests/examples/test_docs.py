@@ -33,6 +33,15 @@ def write_own_files(folder):
     np.savetxt(folder / "new.csv", np.roll(signal, 2, axis=1), delimiter=",")
     tables = (pd.DataFrame(s.signal).add_prefix("ch").assign(gesture=s.gesture) for s in segments)
     pd.concat(tables).to_csv(folder / "session.csv", index=False)
+    (folder / "glove").mkdir()
+    for repetition in (1, 2, 3):
+        own = [s for s in segments if s.repetition == repetition]
+        table = pd.concat(
+            pd.DataFrame(s.signal).add_prefix("ch").assign(thumb=s.gesture, index=s.gesture % 2)
+            for s in own
+        )
+        table.to_csv(folder / f"glove/R_{repetition}.csv", index=False)
+    table.to_csv(folder / "glove.csv", index=False)
 
 
 @pytest.mark.parametrize("page", BLOCKS)

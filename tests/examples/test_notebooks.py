@@ -34,7 +34,7 @@ def test_all_install_with_the_one_cell_that_ci_tries_on_a_blank_runtime():
 
 
 @pytest.mark.parametrize(
-    ("number", "data"), [(1, "db5"), (2, "myo25"), (3, "flexemg"), (5, "myo25")]
+    ("number", "data"), [(1, "db5"), (2, "myo25"), (3, "flexemg"), (5, "myo25"), (6, "db5")]
 )
 def test_it_switches_to_a_real_dataset(number, data, real_recordings, tmp_path):
     printed = execute(NOTEBOOKS[number - 1], tmp_path, DATA=data, PATH=str(real_recordings))

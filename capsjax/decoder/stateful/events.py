@@ -38,7 +38,7 @@ class EventDecoder(StatefulDecoder):
     """Turns EMG into an event for each brief gesture. Get one from `fit_events` or `load`.
 
     It keeps some of the signal that it was fitted to, for `calibrate`, and saves that too: up to
-    ten minutes of the background, and five takes of each gesture.
+    20 minutes of the background, and five takes of each gesture.
 
     Args:
         network: The weights and the preprocessing.

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 NOTHING = "(no event)"  # the last class
 _SEVERAL = "(several)"
-_PIECE_S, _KEPT_PIECES = 10, 60  # of everyday activity, for tuning
+_PIECE_S, _KEPT_PIECES = 10, 120  # of everyday activity, for tuning
 
 
 def with_event_targets(segment: Segment, classes: Sequence[Label], envelope: bool) -> Segment:
@@ -31,7 +31,7 @@ def with_event_targets(segment: Segment, classes: Sequence[Label], envelope: boo
 
 
 def kept_background(background: Sequence[Segment]) -> list[Segment]:
-    """Up to ten minutes of everyday activity, in pieces that are spread over all of it."""
+    """Up to 20 minutes of everyday activity, in pieces that are spread over all of it."""
     size = round(_PIECE_S * background[0].rate) if background else 1
     pieces = [(s, start) for s in background for start in range(0, len(s.signal), size)]
     kept = (pieces[n] for n in evenly_spaced(np.arange(len(pieces)), _KEPT_PIECES))

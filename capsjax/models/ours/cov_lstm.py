@@ -26,6 +26,7 @@ class CovLSTM(StatefulNetwork):
     Attributes:
         postures: The read-out is a linear one plus a blend of this many learnt outputs, since a
             hand passes through few of the postures that its joints allow. 0 leaves those out.
+        dropout, input_dropout: The rates after the layers, and on the features.
         envelope: Whether the signal is an envelope, whose levels then stand for covariances.
     """
 
@@ -33,6 +34,7 @@ class CovLSTM(StatefulNetwork):
     units: int = 96
     postures: int = 48
     dropout: float = 0.15
+    input_dropout: float = 0.15
     envelope: bool = False
     encoded: bool = False
 
@@ -74,18 +76,18 @@ class CovLSTM(StatefulNetwork):
         train: bool = False,
     ) -> tuple[Float[Array, "batch hops outputs"], dict[str, Any]]:
         self.require_sizes(dense=self.dense, units=self.units)
-        if not 0 <= self.dropout < 1:
-            raise InputError(f"Dropout must be at least 0 and below 1, not {self.dropout}.")
 
-        def dropout(x: Array) -> Array:
-            return ops.dropout(self.make_rng("dropout"), x, float(self.dropout)) if train else x
+        def dropout(x: Array, rate: float = self.dropout) -> Array:
+            if not 0 <= rate < 1:
+                raise InputError(f"Dropout must be at least 0 and below 1, not {rate}.")
+            return ops.dropout(self.make_rng("dropout"), x, float(rate)) if train else x
 
         x: Any = jax.lax.collapse(windows, 0, 2)
         if not self.encoded:
             fitted = self.variable(FITTED, "statistics", self.fit_statistics, x).value
             with jax.default_matmul_precision("highest"):  # an accelerator would round to 3 digits
                 x = self.encode(fitted, x)
-        x = dropout(x.reshape(*windows.shape[:2], -1).swapaxes(0, 1))
+        x = dropout(x.reshape(*windows.shape[:2], -1).swapaxes(0, 1), self.input_dropout)
         x = dropout(nn.gelu(nn.Dense(self.dense, name="features")(x)))
         lstm, zeros = LSTMLayer(self.units, name="lstm"), np.zeros((len(windows), self.units), "f4")
         x, state = (lstm(x), None) if train else lstm(x, state or (zeros, zeros))
