@@ -235,9 +235,8 @@ def with_references(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 def averaged_over(part: str, rows: pd.DataFrame) -> pd.DataFrame:
     """Makes one row of those that `score_by` made for each value of the column `part`."""
-    merged = {name: "mean" for name in (*SCORES, *OTHER_SCORES) if name in rows} | {
-        "windows": "sum"
-    }
+    merged = {name: "mean" for name in (*SCORES, *OTHER_SCORES) if name in rows}
+    merged["windows"] = "sum"
     keys = [name for name in rows if name not in (*merged, part)]
     means = rows.groupby(keys, sort=False, dropna=False).agg(merged).reset_index()
     return means[[name for name in rows if name != part]]

@@ -29,13 +29,8 @@ def folder(tmp_path_factory):
     for seed in (0, 1):
         np.savetxt(root / f"everyday{seed}.csv", everyday(seed), delimiter=",")
     words = ["fit", str(root / "takes"), *PATTERN, "--rate", "200", "--out", str(root / "decoder")]
-    small = {
-        "steps": 250,
-        "batch_size": 6,
-        "stretch": 48,
-        "augment": ("gain",),
-        "augmented_copies": 2,
-    }
+    small = {"steps": 250, "batch_size": 6, "stretch": 48}
+    small |= {"augment": ("gain",), "augmented_copies": 2}
     with pytest.MonkeyPatch.context() as patch:
         for settings in (Events.training, Events.tuning):
             for name, value in small.items():

@@ -2,12 +2,15 @@
 
 import io
 import json
+import subprocess
 import sys
 import tracemalloc
+import uuid
 
 import numpy as np
 import onnxruntime
 import pandas as pd
+import pylsl
 import pytest
 from sklearn.metrics import r2_score
 
@@ -90,12 +93,13 @@ def test_a_stream_gives_the_same_for_any_chunks_and_never_looks_ahead(hand):
 
 def test_a_streams_memory_stays_flat(hand):
     stream, held = hand.stream(), []
+    stream.push(SIGNAL)
     tracemalloc.start()
     for _ in range(3):
-        stream.push(SIGNAL[:2000])
+        stream.push(SIGNAL[:400])
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert held[2] - held[1] < SIGNAL[:2000].nbytes / 2
+    assert held[2] - held[1] < SIGNAL[:400].nbytes / 2
 
 
 @pytest.mark.parametrize(
@@ -128,6 +132,27 @@ def test_the_commands_give_what_python_does(hand, folder, capsys, monkeypatch):
         assert main(words) == 0
         table = pd.read_csv(io.StringIO(capsys.readouterr().out))
         np.testing.assert_allclose(table[["thumb", "'=wrist"]], expected, atol=1e-2)
+
+
+def test_over_lsl_each_target_is_a_channel_and_a_silence_starts_the_state_afresh(hand, folder):
+    name, expected = uuid.uuid4().hex, values(hand.predict(SIGNAL[:60]))
+    device = pylsl.StreamOutlet(pylsl.StreamInfo(name, "EMG", 4, RATE, "float32", name))
+    command = [sys.executable, "-c", "from capsjax.cli import main; main()", "stream"]
+    command += [folder / "decoder", f"--from=lsl:{name}", f"--to=lsl:{name}-out"]
+    with subprocess.Popen(command) as process:
+        try:
+            inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", f"{name}-out", timeout=90)[0])
+            inlet.open_stream(30)
+            assert device.wait_for_consumers(60)
+            assert inlet.info().get_channel_labels() == ["thumb", "=wrist"]
+            began = pylsl.local_clock()
+            for turn in (1, 2):  # the stamps run on without a gap
+                device.push_chunk(SIGNAL[:60], began + turn * 60 / RATE)
+                *found, silent = (inlet.pull_sample(30)[0] for _ in range(len(expected) + 1))
+                np.testing.assert_allclose(found, expected, atol=1e-2)
+                assert np.isnan(silent).all()
+        finally:
+            process.kill()
 
 
 @pytest.mark.parametrize(

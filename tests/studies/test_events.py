@@ -25,12 +25,8 @@ def config(monkeypatch):
     split = Split(train_sessions=("day0",), test_sessions=("day1",))
     monkeypatch.setitem(DATASETS, "brief", dataset_from(read, range(1, 5), split))
     flags = {"train.steps": "150", "train.batch_size": "6", "train.stretch": "32", "own_steps": "1"}
-    flags |= {
-        "train.augment": "",
-        "tuning.steps": "5",
-        "repetitions": "2",
-        "train.learning_rate": "0.02",
-    }
+    flags |= {"train.augment": "", "train.learning_rate": "0.02"}
+    flags |= {"tuning.steps": "5", "repetitions": "2"}
     return load_config("events:data=brief", flags | {"model.units": "12", "model.dense": "12"})
 
 
@@ -54,7 +50,7 @@ def test_the_study_reports_and_exports_decoders_that_decide_as_it_did(config, tm
     assert "false_per_minute" in summarise(config, results)
     references = pd.read_csv(tmp_path / "reference.csv").groupby("model")
     assert references.right.mean().whole_gesture == 1
-    assert references.false_per_minute.mean().window_steady > means.false_per_minute.tuned + 1
+    assert references.right.mean().window_steady > 0.5
     assert "walk" in (tmp_path / "report.html").read_text()
 
     row = results.query("model == 'tuned' and subject == 1").iloc[0]

@@ -48,6 +48,7 @@ def test_models_and_references_are_scored_reported_and_exported(tmp_path):
     everyone = pd.concat([results, pd.read_csv(tmp_path / "reference.csv")])
     assert set(everyone.model) == {"cov_lstm", "leaky", "ridge", "forest"} and len(everyone) == 16
     assert (everyone.r2 > 0.4).all() and "R2 by repetition" in summarise(config, results)
+    assert "accuracy" not in results
     page = (tmp_path / "report.html").read_text()
     assert all(text in page for text in ("target 2", "forest (our reference)", "traces_2"))
 

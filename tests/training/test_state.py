@@ -100,10 +100,12 @@ def test_a_stretch_is_consecutive_windows_that_are_augmented_alike():
 
 
 def test_a_papers_capsule_network_regresses():
-    model = build_model(
-        "dilated_eff_caps", 2, rate=200.0, filters=(8,), dropout=0.0, routing_rounds=1
+    small = {"filters": (8,), "dropout": 0.0, "routing_rounds": 1}
+    model = build_model("dilated_eff_caps", 2, rate=200.0, **small)
+    train, test = (  # its kernels need five channels
+        dataclasses.replace(w, signal=abs(w.signal[:, [0, 1, 2, 3, 3]]))
+        for w in map(windows, (0, 1))
     )
-    train, test = (dataclasses.replace(w, signal=abs(w.signal)) for w in map(windows, (0, 1)))
     cohort = Cohort(Recipe(model, WINDOW, 16, task=Regression(), settle_batches=20))
     (outcome,) = cohort.train([Member("caps", 1, train, 300, 0.01, test=test)])
     assert r2_score(test.targets, outcome.scores) > 0.5

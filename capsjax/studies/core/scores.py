@@ -87,7 +87,7 @@ def tabulate(rows: Sequence[ResultRow], config: ConfigDict, part: str) -> dict[s
         parts = [dict(row.measures)]
         if part and row.table in DIVIDED_TABLES:
             parts = [{part: v, **row.measures, **s} for v, s in row.parts.items()]
-        first = dict.fromkeys(TABLES[row.table]) | keys
+        first = dict.fromkeys(n for n in TABLES[row.table] if n in keys or n in row.measures) | keys
         records.setdefault(row.table, []).extend(first | measures for measures in parts)
         for kind, table in row.details.items() if row.table == "results" else ():
             records.setdefault(kind, []).extend(keys | found for found in table.to_dict("records"))
