@@ -15,6 +15,11 @@ from capsjax.signal import to_samples
 FITTED = "fitted"  # the collection of variables that no gradient moves
 
 Statistics = dict[str, Any]  # a model's entry in that collection
+WindowBatch = Float[Array, "batch time channels"]
+Labels = Int[Array, "batch"]
+Scores = Float[Array, "batch classes"]
+Losses = Float[Array, "batch"]
+Scored = tuple[Scores, dict[str, Array]]  # with any intermediates, by name
 Loss = TypeVar("Loss", bound=Callable[..., Any])
 
 
@@ -108,9 +113,7 @@ class Classifier(nn.Module, Model, abc.ABC):
     loss_reads_features = False  # unannotated, since it is no setting
 
     @abc.abstractmethod
-    def __call__(
-        self, windows: Float[Array, "batch time channels"], *, train: bool = False
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
         """Scores a batch of windows.
 
         Args:
@@ -122,9 +125,7 @@ class Classifier(nn.Module, Model, abc.ABC):
             of named intermediate arrays, which may be empty.
         """
 
-    def loss(
-        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
-    ) -> Float[Array, "batch"]:
+    def loss(self, scores: Scores, labels: Labels) -> Losses:
         """Computes each example's loss: by default, the cross-entropy of logits.
 
         Args:
@@ -146,9 +147,7 @@ class Classifier(nn.Module, Model, abc.ABC):
         return scores
 
     @accepts_features
-    def training_loss(
-        self, windows: Float[Array, "batch time channels"], labels: Int[Array, "batch"]
-    ) -> tuple[Float[Array, "batch"], Float[Array, "batch classes"]]:
+    def training_loss(self, windows: WindowBatch, labels: Labels) -> tuple[Losses, Scores]:
         """Runs the model in training mode, and computes the loss that training minimises.
 
         Override it where the loss needs more than the scores, such as a reconstruction. An
@@ -238,9 +237,7 @@ class SignalNetwork(Classifier):
         return not self.reads_signs
 
     @nn.nowrap
-    def pooled(
-        self, windows: Float[Array, "batch time channels"]
-    ) -> Float[Array, "batch shorter channels"]:
+    def pooled(self, windows: WindowBatch) -> Float[Array, "batch shorter channels"]:
         """Averages stretches of `pool_ms`, dropping the earliest samples that do not fill one.
 
         Args:

@@ -1,11 +1,19 @@
 """The base of every capsule network (its last layer, scores and loss), and the original CapsNet."""
 
 from flax import linen as nn
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from capsjax import ops
 from capsjax.errors import InputError
-from capsjax.models.base import Classifier, SignalNetwork
+from capsjax.models.base import (
+    Classifier,
+    Labels,
+    Losses,
+    Scored,
+    Scores,
+    SignalNetwork,
+    WindowBatch,
+)
 from capsjax.models.layers import (
     RELU_GAIN,
     ClassCapsules,
@@ -46,7 +54,7 @@ class CapsuleNetwork(Classifier):
 
     def routed(
         self, primary: Float[Array, "batch inputs dim"], squash: SquashChoice = "sabour"
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    ) -> Scored:
         """Routes primary capsules to the classes, and returns the scores and intermediates."""
         capsules, couplings = self.capsules_cls(
             self.classes, self.class_dim, self.routing_rounds, self.routing, squash, name="capsules"
@@ -54,9 +62,7 @@ class CapsuleNetwork(Classifier):
         intermediates = {"primary": primary, "capsules": capsules, "couplings": couplings}
         return ops.length(capsules), intermediates
 
-    def loss(
-        self, scores: Float[Array, "batch classes"], labels: Int[Array, "batch"]
-    ) -> Float[Array, "batch"]:
+    def loss(self, scores: Scores, labels: Labels) -> Losses:
         return ops.margin_loss(scores, labels)
 
     @nn.nowrap
@@ -77,12 +83,8 @@ class CapsNet(CapsuleNetwork, SignalNetwork):
 
     @nn.compact
     def __call__(
-        self,
-        windows: Float[Array, "batch time channels"],
-        *,
-        train: bool = False,
-        labels: Int[Array, "batch"] | None = None,
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        self, windows: WindowBatch, *, train: bool = False, labels: Labels | None = None
+    ) -> Scored:
         """Scores windows, and reconstructs each from its label's capsule, or else the longest."""
         self.require_sizes(filters=self.filters)
         windows = self.pooled(windows)
@@ -95,9 +97,7 @@ class CapsNet(CapsuleNetwork, SignalNetwork):
         reconstruction = DenseHead(self.decoder, windows[0].size, name="decoder")(masked)
         return scores, intermediates | {"reconstruction": reconstruction.reshape(windows.shape)}
 
-    def training_loss(
-        self, windows: Float[Array, "batch time channels"], labels: Int[Array, "batch"]
-    ) -> tuple[Float[Array, "batch"], Float[Array, "batch classes"]]:
+    def training_loss(self, windows: WindowBatch, labels: Labels) -> tuple[Losses, Scores]:
         scores, intermediates = self(windows, train=True, labels=labels)
         error = ((intermediates["reconstruction"] - self.pooled(windows)) ** 2).mean(axis=(1, 2))
         return self.loss(scores, labels) + self.reconstruction_weight * error, scores

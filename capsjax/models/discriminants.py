@@ -11,7 +11,15 @@ from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
 from capsjax.errors import InputError
-from capsjax.models.base import FITTED, Classifier, FeatureStage, Statistics
+from capsjax.models.base import (
+    FITTED,
+    Classifier,
+    FeatureStage,
+    Scored,
+    Scores,
+    Statistics,
+    WindowBatch,
+)
 from capsjax.ops.discriminant import class_statistics, discriminant, shrunk
 from capsjax.signal.feature_spaces import Batch, Covariances, EnvelopeLevels, Features, FeatureSpace
 from capsjax.signal.kinds import kind_of
@@ -101,9 +109,7 @@ class Discriminant(Classifier):
         return FeatureSpace()
 
     @nn.compact
-    def __call__(
-        self, windows: Float[Array, "batch time channels"], *, train: bool = False
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
         fitted = self.variable(FITTED, "statistics", self._unfitted, windows).value
         with jax.default_matmul_precision("highest"):  # an accelerator would round to 3 digits
             features = windows if self.encoded else self.encode(fitted["encoder"], windows)
@@ -124,15 +130,12 @@ class Discriminant(Classifier):
         return logits.reshape(len(logits), -1, self.classes).max(axis=1)
 
     def decide(
-        self,
-        features: Float[Array, "batch groups size"],
-        logits: Float[Array, "batch classes"],
-        train: bool,
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        self, features: Float[Array, "batch groups size"], logits: Scores, train: bool
+    ) -> Scored:
         """Returns the scores and intermediates. A subclass overrides it to add trained layers."""
         return logits, {"features": features}
 
-    def _unfitted(self, windows: Float[Array, "batch time channels"]) -> dict[str, Any]:
+    def _unfitted(self, windows: WindowBatch) -> dict[str, Any]:
         encoder = self.fit_encoder(windows)
         _, groups, size = self.encode(encoder, windows).shape
         columns = self.classes * len(self.feature_space.turned_means(np.zeros((1, size)), groups))

@@ -7,10 +7,10 @@ import abc
 
 import jax.numpy as jnp
 from flax import linen as nn
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from capsjax.errors import InputError
-from capsjax.models.base import SignalNetwork
+from capsjax.models.base import Scored, SignalNetwork, WindowBatch
 from capsjax.models.capsules import CapsuleNetwork
 from capsjax.models.layers import Convolution, ConvolutionBlock, SquashChoice, chosen_squash
 
@@ -30,13 +30,11 @@ class ConvolutionalCapsNet(CapsuleNetwork, SignalNetwork):
     block_cls = ConvolutionBlock
 
     @abc.abstractmethod
-    def convolved(self, windows: Float[Array, "batch time channels"], train: bool) -> Array:
+    def convolved(self, windows: WindowBatch, train: bool) -> Array:
         """The primary convolution's output, whose features are whole capsules."""
 
     @nn.compact
-    def __call__(
-        self, windows: Float[Array, "batch time channels"], *, train: bool = False
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
         if not 0 <= self.dropout < 1:
             raise InputError(f"Dropout must be at least 0 and below 1, not {self.dropout}.")
         self.require_sizes(filters=self.filters)
@@ -54,7 +52,7 @@ class EfficientCapsNet(ConvolutionalCapsNet):
 
     dilated: bool = True
 
-    def convolved(self, windows: Float[Array, "batch time channels"], train: bool) -> Array:
+    def convolved(self, windows: WindowBatch, train: bool) -> Array:
         self.require_window(*windows.shape[1:])
         x = windows[..., None]
         for depth, features in enumerate(self.filters):

@@ -1,10 +1,9 @@
 """EMGCaps (Dhaouadi): a one-dimensional capsule network on a row of features."""
 
 from flax import linen as nn
-from jaxtyping import Array, Float, Int
 
 from capsjax.errors import InputError
-from capsjax.models.base import accepts_features
+from capsjax.models.base import Labels, Losses, Scored, Scores, WindowBatch, accepts_features
 from capsjax.models.capsules import CapsuleNetwork
 from capsjax.models.featured import FeatureNetwork
 from capsjax.models.layers import (
@@ -38,12 +37,8 @@ class EMGCaps(CapsuleNetwork, FeatureNetwork):
 
     @nn.compact
     def __call__(
-        self,
-        windows: Float[Array, "batch time channels"],
-        *,
-        train: bool = False,
-        labels: Int[Array, "batch"] | None = None,
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        self, windows: WindowBatch, *, train: bool = False, labels: Labels | None = None
+    ) -> Scored:
         """Scores windows, and reconstructs features from the label's capsule, or the longest."""
         self.require_sizes(filters=self.filters)
         if not 0 < self.margin_weight <= 1:
@@ -67,9 +62,7 @@ class EMGCaps(CapsuleNetwork, FeatureNetwork):
         }
 
     @accepts_features
-    def training_loss(
-        self, windows: Float[Array, "batch time channels"], labels: Int[Array, "batch"]
-    ) -> tuple[Float[Array, "batch"], Float[Array, "batch classes"]]:
+    def training_loss(self, windows: WindowBatch, labels: Labels) -> tuple[Losses, Scores]:
         scores, intermediates = self(windows, train=True, labels=labels)
         error = ((intermediates["reconstruction"] - intermediates["features"]) ** 2).sum(axis=1)
         margin = self.loss(scores, labels)

@@ -8,7 +8,7 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from capsjax.errors import look_up
-from capsjax.models.base import FITTED, Classifier, FeatureStage, Statistics
+from capsjax.models.base import FITTED, Classifier, FeatureStage, Scored, Statistics, WindowBatch
 from capsjax.models.layers import Convolution, DenseHead, batch_norm, max_pool, padded_to
 from capsjax.signal import FEATURES, extract_features, fit_features
 from capsjax.signal.features import in_range, unfitted_features
@@ -52,11 +52,8 @@ class FeatureNetwork(Classifier):
     def feature_stage(self) -> FeatureStage:
         return named_feature_stage(self.features, self.rate, not self.reads_signal)
 
-    def measured(
-        self, windows: Float[Array, "batch time channels"]
-    ) -> Float[Array, "batch values columns"]:
+    def measured(self, windows: WindowBatch) -> Float[Array, "batch values columns"]:
         """The features, scaled by their range in training."""
-        look_up("feature set", self.features, FEATURES)
         fitted = self.variable(
             FITTED, "statistics", unfitted_features, self.features, windows, self.rate
         ).value
@@ -71,9 +68,7 @@ class FCN(FeatureNetwork):
     dense: tuple[int, ...] = (512, 256)
 
     @nn.compact
-    def __call__(
-        self, windows: Float[Array, "batch time channels"], *, train: bool = False
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
         features = self.measured(windows)
         x = batch_norm(features.reshape(len(windows), -1), train, "norm")
         return DenseHead(self.dense, self.classes, name="head")(x), {"features": features}
@@ -88,9 +83,7 @@ class CNN1D(FeatureNetwork):
     dense: tuple[int, ...] = (512, 256)
 
     @nn.compact
-    def __call__(
-        self, windows: Float[Array, "batch time channels"], *, train: bool = False
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
         self.require_sizes(filters=self.filters, kernel=self.kernel, pool=self.pool)
         features = self.measured(windows)
         x = batch_norm(features.reshape(len(windows), -1), train, "norm")

@@ -1,10 +1,9 @@
 """The papers' conventional baselines. The defaults are those of Tyacke et al., 2022."""
 
 from flax import linen as nn
-from jaxtyping import Array, Float
 
 from capsjax.errors import InputError
-from capsjax.models.base import SignalNetwork
+from capsjax.models.base import Scored, SignalNetwork, WindowBatch
 from capsjax.models.layers import DenseHead, PReluBlock, max_pool, padded_to
 
 
@@ -14,9 +13,7 @@ class MLP(SignalNetwork):
     dense: tuple[int, ...] = (256, 128, 64, 32)
 
     @nn.compact
-    def __call__(
-        self, windows: Float[Array, "batch time channels"], *, train: bool = False
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
         flat = self.pooled(windows).reshape(len(windows), -1)
         return DenseHead(self.dense, self.classes, name="head")(flat), {}
 
@@ -36,9 +33,7 @@ class CNN(SignalNetwork):
     padded: bool = True
 
     @nn.compact
-    def __call__(
-        self, windows: Float[Array, "batch time channels"], *, train: bool = False
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
         self.require_sizes(filters=self.filters, kernel=self.kernel, pool=self.pool)
         if len(self.kernel) != 2:
             raise InputError("The CNN's kernel needs two sizes: samples, then electrodes.")

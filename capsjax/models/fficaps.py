@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from capsjax import ops
 from capsjax.errors import unknown
+from capsjax.models.base import Scored, WindowBatch
 from capsjax.models.capsules import CapsuleNetwork
 from capsjax.models.featured import FeatureNetwork
 from capsjax.models.layers import (
@@ -43,7 +44,7 @@ class MapNetwork(FeatureNetwork):
     def reads_signal(self) -> bool:
         return self.inputs != "features"
 
-    def mapped(self, windows: Float[Array, "batch time channels"]) -> Maps:
+    def mapped(self, windows: WindowBatch) -> Maps:
         self.require_sizes(filters=self.filters)
         if self.inputs not in _INPUTS:
             raise unknown("kind of inputs named", self.inputs, _INPUTS)
@@ -82,9 +83,7 @@ class MapCNN(MapNetwork):
     dense: tuple[int, ...] = (256,)
 
     @nn.compact
-    def __call__(
-        self, windows: Float[Array, "batch time channels"], *, train: bool = False
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
         x = max_pool(padded_to(self.layer(self.mapped(windows), 3, "conv"), 8, 8), 2)
         return DenseHead(self.dense, self.classes, name="head")(x.reshape(len(x), -1)), {"maps": x}
 
@@ -100,9 +99,7 @@ class MapCapsNet(CapsuleNetwork, MapNetwork):
     def convolved(self, x: Maps) -> Maps: ...
 
     @nn.compact
-    def __call__(
-        self, windows: Float[Array, "batch time channels"], *, train: bool = False
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
         x = self.convolved(self.mapped(windows))
         x = Convolution(self.primary_features(), stride=2, gain=1.0, name="primary")(x)
         return self.routed(chosen_squash(self.squash)(self.as_capsules(x)), self.squash)

@@ -7,7 +7,7 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from capsjax.errors import InputError
-from capsjax.models.base import SignalNetwork
+from capsjax.models.base import Scored, SignalNetwork, WindowBatch
 from capsjax.models.efficient_capsnet import ConvolutionalCapsNet
 from capsjax.models.layers import Convolution, ConvolutionBlock, DenseHead
 from capsjax.signal import to_samples
@@ -29,9 +29,7 @@ class GridNetwork(SignalNetwork):
         return {"grids": grids} if grids else {}
 
     @nn.nowrap
-    def on_grids(
-        self, windows: Float[Array, "batch time channels"]
-    ) -> Float[Array, "batch time rows columns grids"]:
+    def on_grids(self, windows: WindowBatch) -> Float[Array, "batch time rows columns grids"]:
         if not self.grids:
             return windows[..., None, None]
         channels = np.moveaxis(np.array(self.grids), 0, -1)
@@ -50,7 +48,7 @@ class CapsNet3D(GridNetwork, ConvolutionalCapsNet):
     primary_dim: int = 8
     dilations: tuple[int, ...] = (1, 4, 16, 64)
 
-    def convolved(self, windows: Float[Array, "batch time channels"], train: bool) -> Array:
+    def convolved(self, windows: WindowBatch, train: bool) -> Array:
         self.require_sizes(dilations=(1, *self.dilations))
         x, dilations = self.on_grids(windows), (*self.dilations, *[1] * len(self.filters))
         if x.shape[1] < (least := 3 + 2 * dilations[0]):
@@ -76,9 +74,7 @@ class CNN3D(GridNetwork):
     dense: tuple[int, ...] = (128, 96)
 
     @nn.compact
-    def __call__(
-        self, windows: Float[Array, "batch time channels"], *, train: bool = False
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
         self.require_sizes(filters=self.filters)
         x = self.on_grids(self.pooled(windows))
         taps = max(to_samples(self.kernel_ms, self.rate) * x.shape[1] // windows.shape[1], 1)

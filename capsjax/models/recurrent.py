@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from capsjax import ops
 from capsjax.errors import InputError
-from capsjax.models.base import SignalNetwork
+from capsjax.models.base import Scored, Scores, SignalNetwork, WindowBatch
 from capsjax.models.layers import DenseHead, PReluBlock
 
 
@@ -40,9 +40,7 @@ class LSTM(SignalNetwork):
     order: int = 3
 
     @nn.compact
-    def __call__(
-        self, windows: Float[Array, "batch time channels"], *, train: bool = False
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
         self.require_sizes(layers=self.layers, units=self.units)
         if not 0 <= self.order < 31:
             raise InputError(f"The order of dilation must be from 0 to 30, not {self.order}.")
@@ -53,9 +51,7 @@ class LSTM(SignalNetwork):
             sequences[name] = x.swapaxes(0, 1)
         return self.classify(x.swapaxes(0, 1), train), sequences
 
-    def classify(
-        self, sequence: Float[Array, "batch time units"], train: bool
-    ) -> Float[Array, "batch classes"]:
+    def classify(self, sequence: Float[Array, "batch time units"], train: bool) -> Scores:
         return DenseHead((), self.classes, name="head")(sequence[:, -1])
 
 
@@ -72,9 +68,7 @@ class HybridLSTM(LSTM):
     dilations: tuple[int, ...] = (1,)
     dense: tuple[int, ...] = (64, 32)
 
-    def classify(
-        self, sequence: Float[Array, "batch time units"], train: bool
-    ) -> Float[Array, "batch classes"]:
+    def classify(self, sequence: Float[Array, "batch time units"], train: bool) -> Scores:
         self.require_sizes(filters=self.filters, kernel=self.kernel, dilations=(1, *self.dilations))
         for depth, features in enumerate(self.filters):
             dilation = self.dilations[depth] if depth < len(self.dilations) else 1

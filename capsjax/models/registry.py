@@ -1,4 +1,7 @@
-"""Models by name. A new model is one file, imported here, and one entry in `MODELS`."""
+"""Models by name, and the wrapper that makes a model of any ordinary Flax module.
+
+A new model is one file, imported here, and one entry in `MODELS`.
+"""
 
 import dataclasses
 import inspect
@@ -8,8 +11,8 @@ from typing import Any
 from flax import linen as nn
 
 from capsjax.arguments import asked_for
-from capsjax.errors import look_up
-from capsjax.models.base import Classifier, Model
+from capsjax.errors import InputError, look_up
+from capsjax.models.base import Classifier, Model, Scored, SignalNetwork, WindowBatch
 from capsjax.models.capsules import CapsNet
 from capsjax.models.discriminants import CovarianceLDA, TimeDomainLDA
 from capsjax.models.emgcaps import EMGCaps
@@ -21,7 +24,6 @@ from capsjax.models.high_density import CNN3D, CapsNet3D
 from capsjax.models.ours.armband import ArmbandCaps, DilatedEffCaps, EffCaps
 from capsjax.models.ours.cov_lstm import CovLSTM
 from capsjax.models.ours.covcaps import CovCaps
-from capsjax.models.plain import CLASS_FIELDS, PlainNetwork, as_classifier
 from capsjax.models.recurrent import LSTM, HybridLSTM, UndilatedHybrid
 
 # The models that `build_model` and configs can name. To add one, assign a Flax module's class,
@@ -57,6 +59,7 @@ ESTIMATORS: dict[str, Callable[..., Estimator]] = {
     "lda": LDA,
     "ridge": Ridge,
 }
+CLASS_FIELDS = ("classes", "num_classes")
 
 
 def model_settings(model: Any) -> dict[str, Any]:
@@ -137,3 +140,33 @@ def default_settings(name: str) -> dict[str, Any]:
         for field, v in model_settings(build_any(name, 2)).items()
         if field not in ("grids", "rings")
     }
+
+
+class PlainNetwork(SignalNetwork):
+    """Runs a module that maps `(batch, time, channels)` to logits, and knows nothing of capsjax.
+
+    Its layers keep their own names, so its variables also serve the module alone.
+    """
+
+    network: Any = None
+
+    def setup(self) -> None:
+        nn.share_scope(self, self.network)
+
+    def __call__(self, windows: WindowBatch, *, train: bool = False) -> Scored:
+        modes = dict.fromkeys(("train", "training", "is_training"), train)
+        mode = asked_for(type(self.network).__call__, **modes, deterministic=not train)
+        result = self.network(self.pooled(windows), **mode)
+        return result if isinstance(result, tuple) else (result, {})
+
+
+def as_classifier(module: nn.Module, **settings: Any) -> Classifier:
+    """Returns a `Classifier` as it is, and any other module in a `PlainNetwork` of `settings`."""
+    if isinstance(module, Classifier):
+        return module
+    for field in CLASS_FIELDS:
+        if hasattr(module, field):
+            return PlainNetwork(getattr(module, field), network=module, **settings)
+    raise InputError(
+        f"{type(module).__name__} must be a Flax module with a field named classes or num_classes."
+    )

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from capsjax.errors import look_up
 from capsjax.ops.cpu.fusion import unfused_on_cpu
 from capsjax.ops.cpu.switch import plain_or_fast
 from capsjax.signal import spectral_features, time_features
@@ -248,8 +249,7 @@ def _in_tiles(function: Callable[[Array], Array], windows: Array, size: int) -> 
 
 
 def _look_up(name: str, lengths: np.ndarray | Array | None = None) -> Feature:
-    if name not in FEATURES:
-        raise ValueError(f"There is no feature set '{name}'; choose from {', '.join(FEATURES)}.")
-    if lengths is not None and FEATURES[name].measure is not None:
+    feature = look_up("feature set", name, FEATURES)
+    if lengths is not None and feature.measure is not None:
         raise ValueError(f"The feature set '{name}' needs windows of one length.")
-    return FEATURES[name]
+    return feature

@@ -1,31 +1,25 @@
 """Finding the one movement in a recording that has rest before or after it."""
 
-import dataclasses
-
 import numpy as np
 from jaxtyping import Float
 
 from capsjax.signal.sliding import to_samples
 
-# Part of the prepared store's key, as the settings are. Raise it when the method changes.
+# Part of the prepared store's key, so raise it when the method or a constant changes.
 METHOD_VERSION = 1
 
-
-@dataclasses.dataclass(frozen=True)
-class OnsetSettings:
-    """The settings of `find_movement`. None of them depends on the signal's units."""
-
-    smooth_ms: float = 100.0  # the width of the envelope's moving mean
-    rest_ms: float = 400.0  # the quietest stretch this long gives the level of rest
-    hold_ms: float = 1000.0  # the loudest stretch this long gives the level of the movement
-    min_contrast: float = 1.3  # a smaller ratio of those two levels is no movement
-    body_fraction: float = 0.4  # of the way from rest to the movement, to count as the movement
-    onset_fraction: float = 0.15  # of the same way, to count as its rising edge
-    max_rise_ms: float = 500.0  # the longest rising edge
+# None of these depends on the signal's units.
+_SMOOTH_MS = 100.0  # the width of the envelope's moving mean
+_REST_MS = 400.0  # the quietest stretch this long gives the level of rest
+_HOLD_MS = 1000.0  # the loudest stretch this long gives the level of the movement
+_RISE_MS = 500.0  # the longest rising edge
+_LEAST_CONTRAST = 1.3  # a smaller ratio of the two levels is no movement
+_BODY = 0.4  # of the way from rest to the movement, to count as the movement
+_ONSET = 0.15  # of the same way, to count as its rising edge
 
 
 def find_movement(
-    signal: Float[np.ndarray, "time channels"], rate: float, settings: OnsetSettings
+    signal: Float[np.ndarray, "time channels"], rate: float
 ) -> tuple[int, int] | None:
     """Finds where a movement starts and ends, from this signal alone.
 
@@ -35,14 +29,12 @@ def find_movement(
     Args:
         signal: Raw EMG, in any units and with any constant offset.
         rate: The sampling rate, in Hz.
-        settings: The thresholds and durations.
 
     Returns:
         The movement's first sample and the sample after its last, or None if nothing stands out.
     """
     smooth, rest, hold, max_rise = (
-        max(1, to_samples(ms, rate))
-        for ms in (settings.smooth_ms, settings.rest_ms, settings.hold_ms, settings.max_rise_ms)
+        max(1, to_samples(ms, rate)) for ms in (_SMOOTH_MS, _REST_MS, _HOLD_MS, _RISE_MS)
     )
     if len(signal) < rest + hold:
         return None
@@ -58,15 +50,14 @@ def find_movement(
     activity = (relative / np.maximum(at_rest, 0.05)).mean(axis=1)
 
     low, high = _moving_mean(activity, rest).min(), _moving_mean(activity, hold).max()
-    if high < settings.min_contrast * low:
+    if high < _LEAST_CONTRAST * low:
         return None
     padded = np.pad(activity, (smooth // 2, (smooth - 1) // 2), mode="reflect")
     level = (_moving_mean(padded, smooth) - low) / (high - low)
     # Clipped, so that a twitch counts by its length and not by its strength.
-    body = settings.body_fraction
-    start, stop = _largest_sum(np.clip(level - body, -body, body))
+    start, stop = _largest_sum(np.clip(level - _BODY, -_BODY, _BODY))
     earliest = max(0, start - max_rise)
-    resting = np.flatnonzero(level[earliest:start] < settings.onset_fraction)
+    resting = np.flatnonzero(level[earliest:start] < _ONSET)
     return (earliest + int(resting[-1]) + 1 if resting.size else earliest), stop
 
 

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from capsjax.signal.time_features import WindowBatch
+
 _BAND_TOPS = (0, 5, 10, 20, 30, 50)  # in percent of the sampling rate
 
 
-def fourier(windows: Float[Array, "batch time channels"]) -> Float[Array, "batch 6 channels"]:
+def fourier(windows: WindowBatch) -> Float[Array, "batch 6 channels"]:
     """Magnitudes summed in six bands, of which the first holds the constant term alone."""
     spectrum, time = _magnitudes(windows), windows.shape[1]
     edges = [0, *(time * top // 100 + 1 for top in _BAND_TOPS)]
@@ -17,9 +19,7 @@ def fourier(windows: Float[Array, "batch time channels"]) -> Float[Array, "batch
     return jnp.stack(bands, axis=1)
 
 
-def spectral_shape(
-    windows: Float[Array, "batch time channels"], rate: float
-) -> Float[Array, "batch 5 channels"]:
+def spectral_shape(windows: WindowBatch, rate: float) -> Float[Array, "batch 5 channels"]:
     """The mean, median and peak frequency of the power, its spread, and the mean magnitude."""
     spectrum = _magnitudes(windows)
     bins, spacing = spectrum.shape[1], rate / windows.shape[1]
@@ -35,9 +35,7 @@ def spectral_shape(
     return jnp.stack([mean, median, peak, spread, spectrum.mean(axis=1)], axis=1)
 
 
-def moments(
-    windows: Float[Array, "batch time channels"], rate: float
-) -> Float[Array, "batch 16 channels"]:
+def moments(windows: WindowBatch, rate: float) -> Float[Array, "batch 16 channels"]:
     """Mean, variance, skewness and excess kurtosis: of the samples, then of three bands' spectra.
 
     From Sun et al. (2021), whose bands start at 0.5, 12 and 35 Hz. A band with no bin gives zeros.
@@ -62,7 +60,5 @@ def _four_moments(values: Float[Array, "batch count channels"]) -> Float[Array, 
     return jnp.stack([mean, variance, skewness, kurtosis], axis=1)
 
 
-def _magnitudes(
-    windows: Float[Array, "batch time channels"],
-) -> Float[Array, "batch bins channels"]:
+def _magnitudes(windows: WindowBatch) -> Float[Array, "batch bins channels"]:
     return jnp.abs(jnp.fft.rfft(windows, axis=1, norm="ortho"))

@@ -8,14 +8,9 @@ import optax
 
 from capsjax.errors import InputError, unknown
 from capsjax.models import Classifier
-from capsjax.models.plain import as_classifier
+from capsjax.models.registry import as_classifier
 from capsjax.training.augmenting import functions_of
-from capsjax.training.optimisers import (
-    OPTIMISERS,
-    SCHEDULES,
-    Optimiser,
-    Schedule,
-)
+from capsjax.training.optimisers import OPTIMISERS, SCHEDULES, Optimiser, Schedule
 from capsjax.training.precision import PRECISIONS
 from capsjax.training.tasks import Classification, Task
 from capsjax.training.transfer import LayerRates

@@ -1,6 +1,5 @@
 """Kanoga et al.'s two datasets of the same 22 gestures, recorded with a Myo armband."""
 
-import dataclasses
 import logging
 from collections.abc import Iterator, Sequence
 
@@ -12,6 +11,8 @@ from capsjax.signal import onsets
 from capsjax.signal.sliding import to_samples
 
 REST = 1
+_USUAL_MS = (1500.0, 4000.0)  # a typical movement's start and end
+_SHORTEST_MS = 1500.0
 _WRIST = ("flexion", "extension", "radial deviation", "ulnar deviation")
 _FOREARM = ("pronation", "supination")
 # Numbered from 1, as in the long-term dataset's `code/labeling.m`.
@@ -24,31 +25,23 @@ GESTURES = (
 log = logging.getLogger(__name__)
 
 
-@dataclasses.dataclass(frozen=True)
 class OnsetFolder(Folder):
     """A `Folder` whose files hold rest, one movement and rest again, and are cut to the movement.
 
-    A file of rest, or one in which no movement stands out, gives the `usual_ms` stretch.
+    A file of rest, or one in which no movement stands out, gives the usual stretch.
     """
 
-    detector: onsets.OnsetSettings = dataclasses.field(default_factory=onsets.OnsetSettings)
-    usual_ms: tuple[float, float] = (1500.0, 4000.0)  # a typical movement's start and end
-    shortest_ms: float = 1500.0
-
     def cache_key(self, file: SourceFile) -> str:
-        cutting = (onsets.METHOD_VERSION, self.detector, self.usual_ms, self.shortest_ms)
-        return super().cache_key(file) + repr(cutting)
+        return super().cache_key(file) + repr((onsets.METHOD_VERSION, _USUAL_MS, _SHORTEST_MS))
 
     def parse_subject(self, files: Sequence[SourceFile]) -> Iterator[Segment]:
         missed = []
         for file in files:
             (whole,) = super().parse_subject([file])
-            span = None
-            if whole.gesture != REST:
-                span = onsets.find_movement(whole.signal, whole.rate, self.detector)
-                if span is None:
-                    missed.append(file)
-            yield self._cut(whole, span)
+            span = None if whole.gesture == REST else onsets.find_movement(whole.signal, whole.rate)
+            if span is None and whole.gesture != REST:
+                missed.append(file)
+            yield _cut(whole, span)
         if missed:
             log.warning(
                 "Subject %s: %d file(s) show no onset, such as %s; they are cut where a movement"
@@ -58,13 +51,14 @@ class OnsetFolder(Folder):
                 missed[0].name,
             )
 
-    def _cut(self, whole: Segment, span: tuple[int, int] | None) -> Segment:
-        start, stop = span or (to_samples(ms, whole.rate) for ms in self.usual_ms)
-        shortest = to_samples(self.shortest_ms, whole.rate)
-        if span is None:
-            start = max(0, min(start, len(whole.signal) - shortest))
-        # A late onset stays where it is, since a transient must start with the movement.
-        return whole.crop(start, max(stop, start + shortest))
+
+def _cut(whole: Segment, span: tuple[int, int] | None) -> Segment:
+    start, stop = span or (to_samples(ms, whole.rate) for ms in _USUAL_MS)
+    shortest = to_samples(_SHORTEST_MS, whole.rate)
+    if span is None:
+        start = max(0, min(start, len(whole.signal) - shortest))
+    # A late onset stays where it is, since a transient must start with the movement.
+    return whole.crop(start, max(stop, start + shortest))
 
 
 class DailyFolder(Folder):

@@ -10,11 +10,12 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from capsjax.errors import InputError
+from capsjax.models.base import WindowBatch
 from capsjax.models.efficient_capsnet import EfficientCapsNet
-from capsjax.models.layers import Convolution
-from capsjax.models.ours.armband_layers import LevelBlock, PowerBlock
+from capsjax.models.layers import MOMENTUM, Convolution
 from capsjax.signal import to_samples
 from capsjax.signal.augmentation import gain, nudge
+from capsjax.signal.envelopes import envelope_features
 
 _FILTER_MS = 3.0  # one sample at 200 Hz, where a window is too short to spare any of its band
 
@@ -50,7 +51,7 @@ class DilatedEffCaps(EfficientCapsNet):
     def layout_settings(self, grids: tuple[Any, ...], rings: int) -> dict[str, Any]:
         return {"rings": rings} if self.wrap else {}
 
-    def convolved(self, windows: Float[Array, "batch time channels"], train: bool) -> Array:
+    def convolved(self, windows: WindowBatch, train: bool) -> Array:
         samples, channels = windows.shape[1:]
         if self.wrap and (self.rings < 0 or channels % (self.rings or 1)):
             raise InputError(f"{channels} channels do not make {self.rings} equal rings.")
@@ -82,7 +83,7 @@ class DilatedEffCaps(EfficientCapsNet):
         padding = "SAME" if self.envelope_ms else "VALID"
         return Convolution(self.primary_features(), (3, 3), 2, 1, padding, ring, name="primary")(x)
 
-    def jittered(self, windows: Float[Array, "batch time channels"]) -> Array:
+    def jittered(self, windows: WindowBatch) -> Array:
         """The windows as training sees them. Stored runs drew these numbers from dropout's keys."""
         if not self.effort_jitter:
             return windows
@@ -120,14 +121,62 @@ class ArmbandCaps(DilatedEffCaps):
     nudged_share: float = 0.3
     reads_signs = True
 
-    def convolved(self, windows: Float[Array, "batch time channels"], train: bool) -> Array:
+    def convolved(self, windows: WindowBatch, train: bool) -> Array:
         # The residual blocks add up, and would start the steeper squashes saturated.
         return super().convolved(windows, train) / 2
 
-    def jittered(self, windows: Float[Array, "batch time channels"]) -> Array:
+    def jittered(self, windows: WindowBatch) -> Array:
         gain_key, nudge_key = jax.random.split(self.make_rng("dropout"))
         windows = gain(gain_key, windows, effort=0.0, contact=self.contact_jitter)
         if self.wrap and self.rings:
             rings = np.arange(windows.shape[2]).reshape(self.rings, -1).tolist()
             windows = nudge(nudge_key, windows, tuple(map(tuple, rings)), self.nudged_share)
         return super().jittered(windows)
+
+
+class PowerBlock(nn.Module):
+    """Learnt filters, then the log of each one's power over stretches of `samples`, and batch norm.
+
+    The power of a sum of electrodes holds their covariance, which rectifying would throw away.
+    """
+
+    features: int
+    taps: int  # in time; the filters span seven electrodes
+    samples: int
+    ring: bool
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "batch time electrodes features_in"], *, train: bool
+    ) -> Float[Array, "batch stretches electrodes features"]:
+        filters = Convolution(self.features, (self.taps, 7), 1, 1, "SAME", self.ring, name="conv")
+        power = jnp.square(_stretches(filters(x), self.samples)).mean(axis=2)
+        norm = nn.BatchNorm(momentum=MOMENTUM, name="norm")
+        return norm(jnp.log(power + 1e-3), use_running_average=not train)
+
+
+class LevelBlock(nn.Module):
+    """An envelope's features over stretches of `samples`, mixed over seven electrodes."""
+
+    features: int
+    samples: int
+    ring: bool
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "batch time electrodes features_in"], *, train: bool
+    ) -> Float[Array, "batch stretches electrodes features"]:
+        stretches = _stretches(x, max(self.samples, 2))
+        batch, count, size, electrodes, _ = stretches.shape
+        levels = envelope_features(stretches.reshape(batch * count, size, -1))
+        x = jnp.reshape(levels.mT, (batch, count, electrodes, -1))
+        x = nn.BatchNorm(momentum=MOMENTUM, name="level_norm")(x, use_running_average=not train)
+        x = Convolution(self.features, (1, 7), padding="SAME", ring=self.ring, name="conv")(x)
+        return nn.BatchNorm(momentum=MOMENTUM, name="norm")(x, use_running_average=not train)
+
+
+def _stretches(x: Float[Array, "batch time *rest"], samples: int) -> Array:
+    """Splits time in two axes, dropping the earliest samples that do not fill a stretch."""
+    batch, time, *rest = x.shape
+    size = max(min(samples, time), 1)
+    return x[:, time % size :].reshape(batch, -1, size, *rest)

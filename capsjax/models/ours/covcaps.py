@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from capsjax import ops
 from capsjax.errors import InputError
+from capsjax.models.base import Scored, Scores
 from capsjax.models.capsules import CapsuleNetwork
 from capsjax.models.discriminants import CovarianceLDA
 
@@ -39,11 +40,8 @@ class CovCaps(CapsuleNetwork, CovarianceLDA):
         return CovarianceLDA(**{f: getattr(self, f) for f in fields if f not in ("parent", "name")})
 
     def decide(
-        self,
-        features: Float[Array, "batch groups size"],
-        logits: Float[Array, "batch classes"],
-        train: bool,
-    ) -> tuple[Float[Array, "batch classes"], dict[str, Array]]:
+        self, features: Float[Array, "batch groups size"], logits: Scores, train: bool
+    ) -> Scored:
         if not 0 <= self.dropout < 1:
             raise InputError(f"Dropout must be at least 0 and below 1, not {self.dropout}.")
         features = self.feature_space.for_capsules(features)

@@ -1,4 +1,3 @@
-import dataclasses
 import functools
 import http.server
 import shutil
@@ -29,7 +28,7 @@ def recording(rng, *bursts, rate=RATE, seconds=5.0, ramp=0.1):
 
 
 def find(signal, rate=RATE):
-    span = onsets.find_movement(signal, rate, onsets.OnsetSettings())
+    span = onsets.find_movement(signal, rate)
     return span and (span[0] / rate, span[1] / rate)
 
 
@@ -126,14 +125,12 @@ def test_myo25_cuts_each_file_and_counts_those_without_an_onset(tmp_path, caplog
 
 def test_the_store_key_follows_the_detector(tmp_path, monkeypatch):
     write(tmp_path / "sub1/M2T1.csv", recording(np.random.default_rng(0), (1, 4, 8)))
-    usual = DATASETS["myo25"]
-    changes = [{}, {}, {"shortest_ms": 1.0}, {"detector": onsets.OnsetSettings(smooth_ms=50.0)}]
-    for change in changes:
-        monkeypatch.setitem(DATASETS, "myo25", dataclasses.replace(usual, **change))
+    for shortest_ms in (1500.0, 1500.0, 1.0):
+        monkeypatch.setattr("capsjax.data.datasets.myo._SHORTEST_MS", shortest_ms)
         read("myo25", tmp_path)
     monkeypatch.setattr(onsets, "METHOD_VERSION", onsets.METHOD_VERSION + 1)
     read("myo25", tmp_path)
-    assert len(list(tmp_path.glob(".cache/prepared/*/myo25_*"))) == 4
+    assert len(list(tmp_path.glob(".cache/prepared/*/myo25_*"))) == 3
 
 
 def test_a_plain_folder_keeps_its_key(tmp_path):
