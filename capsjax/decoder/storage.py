@@ -258,6 +258,7 @@ def _is_number(value: Any, least: float, whole: bool = True) -> bool:
 
 def _numbers(kind: Any, stored: Tree, what: str) -> Any:
     """Fills a dataclass of numbers by name, so that today's default never stands in for one."""
+    field: Any
     for field in dataclasses.fields(kind):
         value = stored[field.name]
         each = value if isinstance(value, tuple) else [value]

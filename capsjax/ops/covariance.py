@@ -135,6 +135,8 @@ def logarithm(matrices: Matrices, floor: float = 0.0) -> Matrices:
 
 def of_eigenvalues(function: Callable[[Any], Any], hermitian: Matrices) -> Matrices:
     """Applies a function of numbers to matrices, through their eigenvalues."""
+    values: Any
+    vectors: Any
     if isinstance(hermitian, np.ndarray):
         # NumPy would raise an error for the whole batch, where JAX gives NaN for one matrix.
         finite: Any = np.isfinite(hermitian).all(axis=(-2, -1), keepdims=True)

@@ -13,7 +13,7 @@ from capsjax import InputError
 from capsjax import decoder as api
 from capsjax.cli import main
 from capsjax.data import Layout, Segment
-from capsjax.decoder import fitting, streaming
+from capsjax.decoder import fitting, hops
 from capsjax.decoder.confidence import fit_temperature, softmax
 from capsjax.decoder.folds import held_out_folds
 from capsjax.decoder.held_out import held_out_report
@@ -57,7 +57,7 @@ def test_a_decoder_decodes_and_survives_saving(decoder, tmp_path):
 def test_any_chunks_give_predicts_decisions_and_none_looks_ahead(
     decoder, seed, band_hz, monkeypatch
 ):
-    monkeypatch.setattr(streaming, "_MOST_VALUES", 50 * 40 * 8)  # several blocks of windows
+    monkeypatch.setattr(hops, "_MOST_VALUES", 50 * 40 * 8)  # several blocks of windows
     windowing = dataclasses.replace(decoder._state.windowing, band_hz=band_hz)
     decoder = api.Decoder(dataclasses.replace(decoder._state, windowing=windowing))
     signal = np.concatenate([record(gesture, seed) for gesture in MUSCLES])
@@ -166,7 +166,7 @@ def test_the_temperature_undoes_overconfidence():
         (lambda path: (path / "decoder.json").unlink(), "not a decoder"),
         (lambda path: (path / "arrays.npz").write_bytes(b"PK\3\4cut"), "damaged"),
         (lambda path: np.savez(path / "arrays.npz", mix=np.array([{}])), "damaged"),
-        ({"format_version": 5}, "newer capsjax"),
+        ({"format_version": 99}, "newer capsjax"),
         ({"thresholds": {}}, "damaged"),
         ({"gestures": ["a"]}, "does not fit"),
     ],
