@@ -52,19 +52,23 @@ def still_waiting(
     return int(np.argmax(amplitudes[:most] > at_rest * (held / at_rest) ** t.onset_share))
 
 
-def guess_rest(windows: Batch, labels: Labels, names: Sequence[str], t: Thresholds) -> int | None:
+def guess_rest(
+    windows: Batch, labels: Labels, names: Sequence[str], t: Thresholds, brief: bool = False
+) -> int | None:
     """Returns the label of rest: by its name, or as a quiet first gesture, or a far quieter one.
 
-    Quiet alone is weak evidence, since one movement can have a tenth of the others' power.
+    Quiet alone is weak evidence, since one movement can have a tenth of the others' power. A
+    `brief` gesture fills only a few of its take's windows, so those are compared.
     """
     for label, name in enumerate(names):
         if name.casefold().replace("_", " ") in REST_NAMES:
             return label
-    powers = {int(k): np.median(windows[labels == k].var(axis=1), axis=0) for k in set(labels)}
+    variances, percentile = windows.var(axis=1), 90 if brief else 50
+    powers = {int(k): np.percentile(variances[labels == k], percentile, 0) for k in set(labels)}
     for rank, label in enumerate(sorted(powers, key=lambda k: powers[k].mean())[:2]):
         if not len(others := np.array([power for k, power in powers.items() if k != label])):
             break
-        ratio = t.rest_ratio if label == 0 else np.inf if rank else t.clear_rest_ratio
+        ratio = t.rest_ratio if label == 0 and not brief else np.inf if rank else t.clear_rest_ratio
         is_even = (powers[label] <= t.rest_channel_ratio * others.min(axis=0)).all()
         is_quiet = powers[label].mean() < np.median(others.mean(axis=1)) / ratio
         if is_quiet and (is_even or label == 0):

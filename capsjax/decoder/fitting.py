@@ -29,6 +29,7 @@ from capsjax.models import build_model
 from capsjax.models.base import FITTED
 from capsjax.models.discriminants import Discriminant
 from capsjax.segment import Label, equal_rings, sort_labels
+from capsjax.signal.brief import describe_brief, rest_round_brief_gestures
 from capsjax.signal.envelopes import envelope_signs
 from capsjax.signal.interference import lasting_hum, without_interference
 from capsjax.signal.sliding import evenly_spaced, to_samples
@@ -114,7 +115,9 @@ def fit(
         raise InputError("Every channel is flat, saturated or NaN; check the recordings.")
     for channel, fault in bad.items():
         log.warning("Channel %d is %s, so the decoder ignores it.", channel + 1, fault)
-    state = _with_rest(removing_interference(_ignoring(state, list(bad))), rest)
+    if idle := rest_round_brief_gestures(signals, rate, state.kind):
+        log.warning(describe_brief(idle))
+    state = _with_rest(removing_interference(_ignoring(state, list(bad))), rest, idle > 0)
 
     memory = training_windows(state, segments)
     taught = ~_reaction_times(state, memory)
@@ -167,14 +170,14 @@ def state_the_kind(envelope: bool) -> None:
     log.info("The recordings are taken for %s; --envelope %s says otherwise.", kind, flag)
 
 
-def _with_rest(state: DecoderState, rest: Label | None) -> DecoderState:
+def _with_rest(state: DecoderState, rest: Label | None, brief: bool) -> DecoderState:
     """Returns the state with this gesture as rest, or with a guess at it for `AUTO`."""
     if rest is not None and rest not in (AUTO, *state.gestures):
         raise InputError(f"Rest must be one of the gestures {listing(state.gestures)}, not {rest}.")
     if rest != AUTO:
         return dataclasses.replace(state, rest=None if rest is None else state.gestures.index(rest))
     windows, labels, _ = state.memory
-    guess = guess_rest(windows, labels, state.names, state.thresholds)
+    guess = guess_rest(windows, labels, state.names, state.thresholds, brief)
     which = "No gesture" if guess is None else f"Gesture {state.gestures[guess]}"
     log.info("%s is taken as rest; --rest says otherwise.", which)
     return dataclasses.replace(state, rest=guess)

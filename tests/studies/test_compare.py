@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from capsjax.config import load_config
 from capsjax.studies import load_run, run_study, summarise, write_report
 from capsjax.studies.compare import protocol as compare
 from capsjax.studies.core.loading import load_subjects
+from tests.helpers.armband import record
 
 
 def small(protocol="within", **overrides):
@@ -75,3 +77,17 @@ def test_a_take_is_decided_by_the_mean_of_its_windows_scores(tmp_path):
     right = means.idxmax(axis=1) == "score_" + means.index.get_level_values("gesture")
     assert list(results.take_accuracy) == list(right.groupby("subject").mean()) != [1, 1]
     assert list(results.takes) == [6, 6] and "On whole takes" in summarise(config, results)
+
+
+@pytest.mark.parametrize("hold_s", [0.4, 2.0])
+def test_the_report_names_events_only_for_brief_gestures(hold_s, tmp_path, caplog, undrawn):
+    (data := tmp_path / "data").mkdir()
+    for gesture, number in itertools.product(("fist", "open"), range(3)):
+        take = np.vstack([record("rest", number, 1.0), record(gesture, number, hold_s)])
+        np.savetxt(data / f"{gesture}_{number}.csv", take, delimiter=",")
+    fields = {"data.path": str(data), "data.pattern": "{gesture}_{repetition}.csv"}
+    fields |= {"split.train_repetitions": "0,1", "split.test_repetitions": "2"}
+    config = load_config("compare:data=folder", fields | {"data.rate": "200", "models": "lda_td"})
+    run_study(config, tmp_path / "run")
+    page = (tmp_path / "run" / "report.html").read_text()
+    assert ("fit --events" in page) == ("fit --events" in caplog.text) == (hold_s < 1)

@@ -1,10 +1,13 @@
 """Any models on any data: within each subject, on unseen subjects, or as calibration grows."""
 
+import functools
 import itertools
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from ml_collections import ConfigDict
 
 from capsjax.analysis.metrics import decide
@@ -13,12 +16,16 @@ from capsjax.data.splits import by_repetition
 from capsjax.data.subjects import Subject
 from capsjax.errors import InputError, unknown
 from capsjax.models.base import Classifier
+from capsjax.signal.brief import describe_brief, rest_round_brief_gestures
+from capsjax.signal.kinds import Kind
 from capsjax.studies.core.jobs import Experiment, Job, Stage, Trained
 from capsjax.studies.core.loading import load_subjects
 from capsjax.studies.core.models import ModelSpec, model_spec, unfitted_model
 from capsjax.studies.core.scores import ResultRow, decisions_and_labels
 
 PROTOCOLS = ("within", "loso", "calibration")
+
+log = logging.getLogger(__name__)
 
 
 def describe(config: ConfigDict) -> Experiment:
@@ -39,7 +46,21 @@ def describe(config: ConfigDict) -> Experiment:
             jobs += [job for subject in subjects for job in _calibrated(protocol, model, subject)]
         score = _with_takes if config.get("score_takes") else Trained.rows
         stages.append(Stage(name, [replace(job, score=score) for job in jobs]))
-    return Experiment(subjects, stages)
+    brief = functools.partial(_brief_gestures, subjects, windowing.kind)
+    return Experiment(subjects, stages, tables={"brief_gestures": brief})
+
+
+def _brief_gestures(subjects: Sequence[Subject], kind: Kind) -> pd.DataFrame | None:
+    """If most subjects' gestures are brief, warns of that, and gives each one's share of rest."""
+    shares = {
+        s.label: rest_round_brief_gestures([take.signal for take in s.train], s.train[0].rate, kind)
+        for s in subjects
+    }
+    rows = pd.DataFrame(shares.items(), columns=["subject", "rest"]).query("rest > 0")
+    if 2 * len(rows) <= len(subjects):
+        return None
+    log.warning(describe_brief(rows.rest.median()))
+    return rows
 
 
 def _with_takes(trained: Trained) -> list[ResultRow]:

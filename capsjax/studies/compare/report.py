@@ -5,6 +5,7 @@ import pandas as pd
 from capsjax.analysis.blocks import Section
 from capsjax.analysis.runs import ReportSpec, Run
 from capsjax.analysis.summaries import accuracy_lines, accuracy_section, grid_table, mean_summary
+from capsjax.signal.brief import describe_brief
 
 _CURVE = ("pretrained", "repetitions")
 
@@ -26,7 +27,11 @@ def _main(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _sections(run: Run) -> list[Section]:
     accuracy = accuracy_section(run, f"under protocol={run.fields['protocol']}", run.main())
-    return [accuracy, *([_calibration(run)] if "repetitions" in run.results else [])]
+    sections = [accuracy, *([_calibration(run)] if "repetitions" in run.results else [])]
+    if (brief := run.tables.get("brief_gestures")) is not None:
+        takes = "To score whole takes too, add --config.score_takes=true."
+        sections.insert(0, Section("Brief gestures", [describe_brief(brief.rest.median()), takes]))
+    return sections
 
 
 def _calibration(run: Run) -> Section:
@@ -46,4 +51,5 @@ REPORT = ReportSpec(
     _sections,
     _main,
     "with all of its training data",
+    tables={"brief_gestures": {"subject": str, "rest": float}},
 )
