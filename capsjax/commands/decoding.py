@@ -94,7 +94,8 @@ def calibrate(flags: Namespace) -> None:
     output = output_of(flags)
     decoder, segments = output.decoder, one_subject(flags, output.expected)
     signals, gestures = [s.signal for s in segments], [s.gesture for s in segments]
-    _save(decoder.calibrate(signals, gestures, seed=flags.seed), flags)
+    options = {"insist": flags.insist} if decoder.kind == "gestures" else {}  # others never doubt
+    _save(decoder.calibrate(signals, gestures, seed=flags.seed, **options), flags)
     print(f"Tuned on {len(segments)} recordings of {len(set(gestures))} gestures.")
 
 

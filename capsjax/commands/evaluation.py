@@ -1,4 +1,4 @@
-"""The evaluate command, which says how a decoder would feel on labelled continuous recordings."""
+"""The evaluate command, which says how a decoder would feel on continuous recordings."""
 
 import logging
 from argparse import Namespace
@@ -47,7 +47,7 @@ def evaluate(flags: Namespace) -> None:
         raise InputError("No recording is as long as one window; check the files and the rate.")
     cued = np.concatenate([stream.cues[stream.ends - 1] for stream in streams])
     decided = np.concatenate([stream.decided for stream in streams])
-    if not (taught := cued >= 0).any():
+    if not (taught := cued >= 0).any() and STILL not in cued:
         raise InputError(
             f"No label is among the decoder's gestures, {listing(decoder.gestures.values())};"
             " check --label-column."
@@ -62,7 +62,8 @@ def evaluate(flags: Namespace) -> None:
     )
     # A hand without a decision is at rest.
     decided = np.where(decided == _UNDECIDED, (*rest, _UNDECIDED)[0], decided)
-    print(_table(accuracy_row(decided[taught], cued[taught])["balanced_accuracy"], felt))
+    scores = accuracy_row(decided[taught], cued[taught]) if taught.any() else {}
+    print(_table(scores.get("balanced_accuracy", np.nan), felt))
     if flags.plot:
         _plot(streams, decoder, flags.plot)
 
@@ -76,10 +77,9 @@ def _decoded(flags: Namespace, output: GestureOutput) -> Iterator[Decoded]:
         cues = np.full(len(signal.samples), UNLABELLED)
         try:
             spans = list(labelled_spans(file, signal.others))
-        except UnlabelledError as error:
-            raise InputError(
-                f"{file} has no labels to evaluate against; name them with --label-column."
-            ) from error
+        except UnlabelledError:
+            log.warning("%s has no labels, so every move is false; see --label-column.", file)
+            spans, cues[:] = [], STILL
         for rows, gesture, _ in spans:
             if gesture not in excluded:
                 cues[rows] = known.get(gesture, known.get(str(gesture), _UNTAUGHT))
@@ -117,7 +117,7 @@ def _plot(streams: Sequence[Decoded], decoder: api.Decoder, path: Path) -> None:
     from capsjax.analysis.traces import draw_traces  # Matplotlib is slow to import
 
     titles = dict(enumerate(decoder.gestures.values()))
-    titles |= {_UNTAUGHT: "(untaught)", UNLABELLED: "(no label)"}
+    titles |= {_UNTAUGHT: "(untaught)", UNLABELLED: "(no label)", STILL: "(no label)"}
     signals, labels, decisions, offset = [], [], [], 0
     for signal, cues, decided, ends in streams:
         signals += [signal[start:stop] for start, stop in runs(cues)]

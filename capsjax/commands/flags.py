@@ -132,7 +132,7 @@ def _parser() -> argparse.ArgumentParser:
             help="whether the signal is a smoothed level, and not raw EMG",
         )
 
-    evaluate = command("evaluate", "evaluation", "measure slips and delay on labelled recordings")
+    evaluate = command("evaluate", "evaluation", "measure slips, delay and false moves")
     predict = command("predict", "decoding", "decode recordings, to CSV on stdout")
     adapt = command("adapt", "decoding", "follow an armband that has moved, without labels")
     calibrate = command("calibrate", "decoding", "tune a decoder on a few labelled repetitions")
@@ -169,6 +169,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_output_flags(adapt)
     _add_training_flags(calibrate)
+    calibrate.add_argument("--insist", action="store_true", help="learn recordings that seem wrong")
     stream.add_argument("--to", type=_lsl_name, metavar="lsl:NAME", help="default: CSV on stdout")
 
     record = command("record", "live", "prompt each gesture, and save what a device sends")

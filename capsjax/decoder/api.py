@@ -129,7 +129,12 @@ class Decoder:
         return Decoder(state) if report.changed else self, report
 
     def calibrate(
-        self, signals: Sequence[ArrayLike], gestures: Sequence[Label], *, seed: int = 0
+        self,
+        signals: Sequence[ArrayLike],
+        gestures: Sequence[Label],
+        *,
+        seed: int = 0,
+        insist: bool = False,
     ) -> "Decoder":
         """Tunes the decoder on a few labelled recordings.
 
@@ -140,6 +145,7 @@ class Decoder:
             gestures: The label or name of each array's gesture, which the decoder must know.
                 Gestures that are not among them are kept, unless the decoder is a pretrained one.
             seed: Seeds the batches and the dropout.
+            insist: Whether recordings that seem wrong are learnt with a warning, and not refused.
 
         Returns:
             The tuned decoder.
@@ -148,7 +154,7 @@ class Decoder:
 
         segments = known_segments(signals, gestures, self)
         segments = [dataclasses.replace(s, signal=self._filtered(s.signal)) for s in segments]
-        return Decoder(labelled.calibrate(with_wide_limits(self._state), segments, seed))
+        return Decoder(labelled.calibrate(with_wide_limits(self._state), segments, seed, insist))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes the decoder to a folder, which `load` reads.

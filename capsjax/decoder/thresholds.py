@@ -111,7 +111,7 @@ class Thresholds:
     correlated_channels: int = 32  # whose pairs are compared; more would add time, and no certainty
     sure_noise_ratio: float = 3.0  # to `noise_deviations`, that a real gesture would have reached
     end_noise_ratio: float = 2.0  # to `noise_deviations`, at which sure noise ends
-    noise_warning_s: float = 0.5  # of noise, before it is worth a warning
+    noise_warning_s: float = 2.0  # of noise, before it is worth a warning
     resting_noise_ratio: float = 2.0  # to the weakest taught level; quieter noise may be rest
 
     # Steady decisions, in `steadiness`. They were chosen on other sessions and repetitions than
@@ -169,7 +169,6 @@ class Thresholds:
     stray_ratio: float = 3.5  # and that many times as far as the nearest quarter of the holds are
     usual_far_share: float = 0.1  # of the gestures, which may truly move so far on a later day
     mislabelled_share: float = 0.4  # squared distance to another gesture, over that to its label
-    least_effort: float = 0.12  # of a labelled movement, or the arm was at rest
     alike_ratio: float = 1.3  # of amplitudes; if all gestures are this alike, the arm was at rest
     loud_rest_ratio: float = 1.5  # of rest to the quietest gesture, for labels to seem shifted
 

@@ -43,6 +43,10 @@ class Kind(abc.ABC):
         """Returns each channel's strength, `(windows, channels)`, in z-scored windows."""
 
     @abc.abstractmethod
+    def loudness(self, windows: np.ndarray, amplitudes: np.ndarray, share: float) -> np.ndarray:
+        """Returns `(windows, measures)` that show the units. `share` of channels may be quiet."""
+
+    @abc.abstractmethod
     def silence(self, amplitudes: np.ndarray) -> np.ndarray:
         """Returns each channel's amplitude without any activity, given those of many windows."""
 
@@ -63,6 +67,9 @@ class _Raw(Kind):
     def amplitudes(self, windows: Batch, z_score: ZScore) -> Any:
         centred = windows - windows.mean(axis=1, keepdims=True)
         return windows.__array_namespace__().sqrt((centred * centred).mean(axis=1))
+
+    def loudness(self, windows: np.ndarray, amplitudes: np.ndarray, share: float) -> np.ndarray:
+        return np.sort(amplitudes)[:, int(share * amplitudes.shape[1]), None]
 
     def silence(self, amplitudes: np.ndarray) -> np.ndarray:
         return np.zeros_like(amplitudes[0])
@@ -87,6 +94,11 @@ class _Envelope(Kind):
 
     def amplitudes(self, windows: Batch, z_score: ZScore) -> Any:
         return windows.mean(axis=1) + (z_score.mean * z_score.gain).astype(np.float32)[None]
+
+    def loudness(self, windows: np.ndarray, amplitudes: np.ndarray, share: float) -> np.ndarray:
+        """Rest can be a thousandth of a movement. Scaled up, it still shows by its jitter."""
+        jitter = np.median(abs(np.diff(windows, 2, axis=1)), axis=(1, 2))
+        return np.stack([abs(amplitudes).mean(axis=1), jitter], axis=1)
 
     def silence(self, amplitudes: np.ndarray) -> np.ndarray:
         return amplitudes.min(axis=0)

@@ -248,13 +248,18 @@ def test_evaluate_measures_and_draws(decoder, tmp_path, capsys):
     assert "1 wrong moves" in capsys.readouterr().out
 
 
-def test_evaluate_refuses_files_without_its_labels(decoder, tmp_path, capsys):
+def test_evaluate_counts_false_moves_without_labels_and_refuses_other_labels(
+    decoder, tmp_path, capsys
+):
     decoder.save(tmp_path / "d")
     np.savetxt(tmp_path / "bare.csv", WORN, delimiter=",")
     write_worn(tmp_path / "other.csv", [*"uvwxyz"])
-    for name, cause in (("bare", "has no labels"), ("other", "No label is among")):
-        assert main(["evaluate", str(tmp_path / "d"), str(tmp_path / f"{name}.csv")]) == 2
-        assert cause in capsys.readouterr().err
+    command = ["evaluate", str(tmp_path / "d"), "--steady"]
+    assert main([*command, str(tmp_path / "bare.csv"), f"--plot={tmp_path}/p.png"]) == 0
+    out, err = capsys.readouterr()
+    assert "15.0 (in 12 s)" in out and "has no labels" in err  # it holds three movements
+    assert main([*command, str(tmp_path / "other.csv")]) == 2
+    assert "No label is among" in capsys.readouterr().err
 
 
 def test_the_manuals_onnx_controller_decides_as_predict_does(

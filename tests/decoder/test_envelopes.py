@@ -65,6 +65,16 @@ def test_steady_effort_and_a_channel_that_turns_nan(fitted):
     assert {d.gesture for d in fitted.predict(1000 * held("rest", 14))} == {None}
 
 
+def test_other_units_show_even_while_rest_is_scaled_to_a_movements_level():
+    def sensed(grip, seed):
+        noise = 2e-4 * np.random.default_rng(seed).normal(size=(400, 3))
+        return held(grip, seed, gain=0.01 if grip == "rest" else 1) + noise
+
+    grips = [*GRIPS] * 2
+    fitted = decoder.fit(list(map(sensed, grips, range(6))), grips, 200.0, model="lda_cov")
+    assert {d.gesture for d in fitted.predict(1000 * sensed("rest", 9))} == {None}
+
+
 def test_every_way_in_recognises_them_and_can_be_overruled(tmp_path, capsys):
     for number, grip in enumerate([*GRIPS] * 2):
         np.savetxt(tmp_path / f"{grip}_{number // 3}.csv", held(grip, number), delimiter=",")

@@ -7,7 +7,8 @@ import pytest
 
 from capsjax import InputError
 from capsjax import decoder as api
-from capsjax.data import Selection, open_recordings
+from capsjax.cli import main
+from capsjax.data import Reading, Selection, open_recordings, read_segments
 from capsjax.decoder.guards.wrong_signal import correlations
 from tests.helpers.armband import MUSCLES, RATE, accuracy, record
 
@@ -64,16 +65,52 @@ def test_a_decoder_of_format_3_opens_and_decides_as_it_did(decoder, tmp_path):
     assert {d.gesture for d in older.predict(1000 * signal)} == {None}
 
 
-def test_calibrate_refuses_an_arm_at_rest(decoder):
+@pytest.mark.parametrize("drift", [0, 0.5])
+def test_calibrate_refuses_an_arm_at_rest(decoder, drift):
+    takes = [record("rest", n) * (1 + drift * np.eye(8)[n]) for n in range(4)]
     with pytest.raises(InputError, match="at rest for gesture fist, open, point"):
-        decoder.calibrate([record("rest", n) for n in range(4)], list(MUSCLES))
+        decoder.calibrate(takes, list(MUSCLES))
 
 
-def test_calibrate_refuses_or_doubts_labels_that_are_off_by_one(decoder, caplog):
-    shifted = np.roll(list(MUSCLES), 1)
-    with pytest.raises(InputError, match="shifted or mixed up"):
-        decoder.calibrate([record(g, 5) for g in MUSCLES], shifted)
-    assert "far quieter than rest" in caplog.text
+def test_calibrate_refuses_labels_that_are_off_by_one_unless_one_insists(decoder, tmp_path, capsys):
+    decoder.save(tmp_path / "old")
+    (tmp_path / "takes").mkdir()
+    for gesture, label in zip(MUSCLES, np.roll(list(MUSCLES), 1), strict=True):
+        np.savetxt(tmp_path / f"takes/{label}.csv", record(gesture, 5), delimiter=",")
+    command = ["calibrate", f"{tmp_path}/old", f"{tmp_path}/takes", "--pattern={gesture}.csv"]
+    for extra, status in (([], 2), (["--insist"], 0)):
+        assert main([*command, f"--out={tmp_path}/new", *extra]) == status
+        assert "far quieter than rest, so the labels are shifted" in capsys.readouterr().err
+
+
+def test_calibrate_takes_a_far_lower_gain_and_only_doubts_two_swapped_movements(decoder, caplog):
+    tuned = decoder.calibrate([0.1 * record(g, 5) for g in MUSCLES], list(MUSCLES))
+    assert accuracy(tuned, lambda signal: 0.1 * signal) > 0.95
+    decoder.calibrate([record("fist", 5), record("open", 5)], ["open", "fist"])
+    assert "fist looks like open" in caplog.text
+
+
+def test_noise_that_follows_the_cues_and_other_units_are_not_learnt(decoder):
+    signals, random = [record(gesture, 5) for gesture in MUSCLES], np.random.default_rng(0)
+    noise = [np.roll(random.normal(size=s.shape) * s.std(axis=0), 2, axis=1) for s in signals]
+    with pytest.raises(InputError, match="only noise"):
+        decoder.calibrate(noise, list(MUSCLES))
+    for wrong, cause in ((noise, "only noise"), ([1000 * s for s in signals], "its units")):
+        adapted, found = decoder.adapt(*wrong)
+        assert adapted is decoder and cause in found.message
+
+
+def test_a_brief_sets_rest_is_found_and_a_loose_arm_is_not_called_noise(caplog):
+    def brief(gesture, seed):
+        gain = 1 if gesture == "rest" else 2
+        return np.concatenate([record("rest", 20 + seed, 1.4), gain * record(gesture, seed, 0.6)])
+
+    gestures = ["fist", "open", "point", "rest"] * 2
+    signals = [brief(gesture, seed) for seed, gesture in enumerate(gestures)]
+    decoder = api.fit(signals, [0, 1, 2, 3] * 2, RATE, model="lda_cov")
+    decoder.predict(1.5 * record("rest", 9, 10))
+    assert decoder.rest == 3 and "only noise" not in caplog.text
+    assert "of the usual take is rest" in caplog.text and "--events" in caplog.text
 
 
 def test_calibrate_accepts_true_labels_on_a_turned_armband_without_a_word(decoder, caplog):
@@ -83,11 +120,44 @@ def test_calibrate_accepts_true_labels_on_a_turned_armband_without_a_word(decode
 
 
 @pytest.mark.slow
+def test_calibrate_tells_a_light_effort_from_an_arm_at_rest(real_recordings):
+    reading = Reading(
+        rate=1000, pattern="S{subject}/S{subject}_{session}_C{gesture}_R{repetition}.csv"
+    )
+    takes = [s for s in read_segments(real_recordings / "intensity.zip", reading) if s.subject == 3]
+    first_two = sorted({s.repetition for s in takes})[:2]
+
+    def at(effort):
+        chosen = [s for s in takes if s.session == effort and s.repetition in first_two]
+        return [s.signal[:2000] for s in chosen], [s.gesture for s in chosen]
+
+    decoder, (light, gestures) = api.fit(*at("80P"), 1000, model="lda_cov"), at("20P")
+    before, after = (
+        np.mean(
+            [d.gesture == g for s, g in zip(light, gestures, strict=True) for d in e.predict(s)]
+        )
+        for e in (decoder, decoder.calibrate(light, gestures))
+    )
+    assert after > before + 0.2
+    with pytest.raises(InputError, match="at rest"):
+        decoder.calibrate([s.signal for s in takes if s.gesture == 1][:7], range(1, 8))
+
+
+@pytest.mark.slow
+def test_myodiscos_rest_is_found_and_walking_is_not_called_noise(real_recordings, caplog):
+    segments = open_recordings(Selection("myodisco", str(real_recordings))).read(1)
+    takes = [s for s in segments if s.session == "day1" and s.repetition < 5]
+    decoder = api.fit([s.signal for s in takes], [s.gesture for s in takes], 200, model="lda_cov")
+    decoder.predict(next(s.signal for s in segments if s.repetition == "walk"))
+    assert decoder.rest == 9 and "only noise" not in caplog.text
+
+
+@pytest.mark.slow
 def test_untaught_movements_are_not_taken_for_a_turn(real_recordings):
     segments = open_recordings(Selection("longterm", str(real_recordings / "longterm.zip"))).read(1)
     day = [s for s in segments if s.session == "day01"]
     train = [s for s in day if s.gesture <= 5 and s.repetition <= 2]
-    decoder = api.fit([s.signal for s in train], [s.gesture for s in train], 200)
+    decoder = api.fit([s.signal for s in train], [s.gesture for s in train], 200, model="lda_cov")
     for trial in (3, 4):
         given = [s for s in day if s.gesture in (1, 2, 3, 6, 7, 8) and s.repetition == trial]
         adapted, found = decoder.adapt(*(s.signal for s in given))
@@ -104,6 +174,6 @@ def test_nothing_changes_while_some_movements_are_as_taught(real_recordings, tau
     segments = open_recordings(Selection("ciil", str(real_recordings / "ciil_shift.zip"))).read(0)
     day = [s for s in segments if s.session == "training"]
     train = [s for s in day if s.gesture in taught and s.repetition < 2]
-    decoder = api.fit([s.signal for s in train], [s.gesture for s in train], 200)
+    decoder = api.fit([s.signal for s in train], [s.gesture for s in train], 200, model="lda_cov")
     recording = [s.signal for s in day if s.gesture in given and s.repetition == 2]
     assert decoder.adapt(*recording)[0] is decoder

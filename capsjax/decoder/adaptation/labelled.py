@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from capsjax.data import Segment
 from capsjax.decoder import fitting
 from capsjax.decoder.adaptation import polarity, self_training, unlabelled
 from capsjax.decoder.adaptation.alignment import Known, covariances
-from capsjax.decoder.adaptation.label_checks import check_activity, check_labels
+from capsjax.decoder.adaptation.label_checks import objections
 from capsjax.decoder.adaptation.polarity import Signs
 from capsjax.decoder.adaptation.template import Person, Template, measure, mix_to, template_in
 from capsjax.decoder.confidence import fit_temperature
@@ -24,7 +24,9 @@ from capsjax.signal.interference import without_interference
 log = logging.getLogger(__name__)
 
 
-def calibrate(state: DecoderState, segments: Sequence[Segment], seed: int) -> DecoderState:
+def calibrate(
+    state: DecoderState, segments: Sequence[Segment], seed: int, insist: bool
+) -> DecoderState:
     """Aligns the new repetitions by their labels, then tunes on them and the remembered windows."""
     segments = fitting.long_enough(segments, state.window)
     known = [state.gestures[label] for label in np.unique(state.memory.labels)]
@@ -34,9 +36,9 @@ def calibrate(state: DecoderState, segments: Sequence[Segment], seed: int) -> De
             " new one to add gestures."
         )
     if state.network.pretrained:
-        return _personalised(state, segments, seed)
+        return _personalised(state, segments, seed, insist)
     signals = [segment.signal for segment in segments]
-    _refuse_faults(signals, state, state.ignored)
+    _refuse(_faults(signals, state, state.ignored), insist)
 
     t = state.thresholds
     z_score = (
@@ -46,9 +48,8 @@ def calibrate(state: DecoderState, segments: Sequence[Segment], seed: int) -> De
     if state.limits is not None:
         cleaned, _ = without_interference(new.windows, state.interference, state.limits)
         new = new._replace(windows=cleaned)
-    check_activity(state, new)
     mix, signs = _mix_by_labels(state, new)
-    check_labels(state, new, mix)
+    _refuse(objections(state, new, mix), insist)
     _log_reversed(signs)
     state = self_training.as_taught(state)
     old = state.memory
@@ -79,7 +80,9 @@ def _mix_by_labels(state: DecoderState, new: Memory) -> tuple[Mix, Signs]:
     return state.to_training * signs, signs
 
 
-def _personalised(state: DecoderState, segments: Sequence[Segment], seed: int) -> DecoderState:
+def _personalised(
+    state: DecoderState, segments: Sequence[Segment], seed: int, insist: bool
+) -> DecoderState:
     """Calibrates a pretrained decoder to its wearer, as the transfer study does for a target."""
     given = {segment.gesture for segment in segments}
     if len(given) < 2:
@@ -91,9 +94,9 @@ def _personalised(state: DecoderState, segments: Sequence[Segment], seed: int) -
         )
     network = dataclasses.replace(state.network, pretrained=False)
     person = fitting.new_state(segments, network, state.windowing, state.thresholds)
-    _refuse_faults([segment.signal for segment in segments], person, np.zeros_like(person.ignored))
+    _refuse(_faults([s.signal for s in segments], person, np.zeros_like(person.ignored)), insist)
     as_given = dataclasses.replace(person, network=state.network, rest=state.rest)
-    check_activity(as_given, person.memory)
+    _refuse(objections(as_given, person.memory, None), insist)
     if state.kind.is_linear:
         person = person.with_network(to_template=_to_template(state, segments))
     windows = fitting.training_windows(person, segments)
@@ -116,7 +119,14 @@ def _log_reversed(signs: Signs) -> None:
         log.warning(sentence)
 
 
-def _refuse_faults(signals: Signals, state: DecoderState, ignored: np.ndarray) -> None:
+def _faults(signals: Signals, state: DecoderState, ignored: np.ndarray) -> list[str]:
     faults = state.lasting_faults(signals)
-    if bad := [f"channel {c + 1} is {how}" for c, how in faults.items() if not ignored[c]]:
-        raise InputError(f"In these recordings {listing(bad)}; fix the contact and record again.")
+    bad = [f"channel {c + 1} is {how}" for c, how in faults.items() if not ignored[c]]
+    return [f"In these recordings {listing(bad)}; fix the contact"] if bad else []
+
+
+def _refuse(reasons: Iterable[str], insist: bool) -> None:
+    for reason in reasons:
+        if not insist:
+            raise InputError(f"{reason}. Record again, or use them as they are with --insist.")
+        log.warning("%s.", reason)

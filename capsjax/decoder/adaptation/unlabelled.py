@@ -19,6 +19,7 @@ from capsjax.decoder.batches import on_every_core
 from capsjax.decoder.effort import find_quiet, power_of
 from capsjax.decoder.faults import fill_gaps, window_views
 from capsjax.decoder.guards.derivation import guarded
+from capsjax.decoder.guards.wrong_signal import wrong_throughout
 from capsjax.decoder.shapes import Batch, ChannelMarks, Labels, Marks, Mix, Signals
 from capsjax.decoder.state import DecoderState, Memory
 from capsjax.decoder.thresholds import Thresholds
@@ -58,8 +59,7 @@ def adapt(state: DecoderState, signals: Signals) -> tuple[DecoderState, Adaptati
     It starts from what labels taught, and from no earlier adaptation, so errors cannot add up.
     """
     if not state.kind.is_linear:
-        log.warning(message := "adapt cannot align envelopes, so nothing changed; use calibrate.")
-        return state, Adaptation(False, (), message)
+        return _unchanged(state, "adapt cannot align envelopes, so nothing changed; use calibrate.")
     signals = [signal for signal in signals if len(signal) >= state.window]
     seconds, t = sum(map(len, signals)) / state.rate, state.thresholds
     if seconds < t.least_seconds:
@@ -67,7 +67,8 @@ def adapt(state: DecoderState, signals: Signals) -> tuple[DecoderState, Adaptati
     dead = state.ignored.copy()
     dead[list(state.lasting_faults(signals))] = True
     if dead.mean() > t.most_bad_share:
-        return _refuse(state, f"has {dead.sum()} bad channels of {len(dead)}")
+        bad = f"{dead.sum()} of {len(dead)} channels are bad; check their contact, and the units"
+        return _unchanged(state, f"The decoder is unchanged, since {bad}.")
 
     z_score = recentred(state.z_score, signals)
     adapted = dataclasses.replace(self_training.as_taught(state), z_score=z_score)
@@ -90,6 +91,8 @@ def adapt(state: DecoderState, signals: Signals) -> tuple[DecoderState, Adaptati
     rest = evenly_spaced(np.flatnonzero(resting), len(active) // max(len(state.gestures) - 1, 1))
     rows = evenly_spaced(np.concatenate([active, rest]), _most_aligned(state))
     sample = prepared(rows)
+    if wrong := wrong_throughout(state, sample):
+        return _unchanged(state, f"The decoder is unchanged, since {wrong}.")
     found, alignment, signs = align_to_memory(state, sample, dead)
     if not has_enough_gestures(state, found):
         return _refuse(state, f"seems to hold only {found.gestures} of the gestures")
@@ -245,10 +248,11 @@ def _without_long_rests(resting: Marks, share: int, t: Thresholds) -> Marks:
 
 
 def _refuse(state: DecoderState, reason: str) -> tuple[DecoderState, Adaptation]:
-    message = (
-        f"The recording {reason}, so the decoder is unchanged; record every gesture for a few"
-        " seconds."
-    )
+    advice = "record every gesture for a few seconds"
+    return _unchanged(state, f"The recording {reason}, so the decoder is unchanged; {advice}.")
+
+
+def _unchanged(state: DecoderState, message: str) -> tuple[DecoderState, Adaptation]:
     log.warning(message)
     return state, Adaptation(False, (), message)
 

@@ -22,6 +22,7 @@ LOUD = "the signal's level is far above training's; check its units and the ampl
 FAINT = "the signal's level is far below training's; check its units and the amplifier's gain"
 NOISE = "the signal has a movement's level but is only noise; check that the electrodes touch"
 
+_OVERLAP = 2  # over their count, the chance correlation of windows that overlap by half
 _TINY = 1e-30
 
 log = logging.getLogger(__name__)
@@ -36,12 +37,11 @@ class SignalWatch:
         self._noise_windows = 0
         if state.network.pretrained:  # it remembers no wearer's levels to compare with
             return
-        taught, (low, high) = abs(state.taught_amplitudes[:, ~state.ignored]), t.taught_percentiles
-        self._quiet = np.percentile(taught.max(axis=1), low)
-        self._loud = np.percentile(np.median(taught, axis=1), high)
-        # To a decoder without rest, a resting arm is only noise too, and needs no warning.
-        weakest = state.taught_amplitudes.mean(axis=1).min()
-        self._resting = t.resting_noise_ratio * weakest if state.rest is None else 0.0
+        taught = abs(state.taught_amplitudes[:, ~state.ignored])
+        self._quiet = np.percentile(taught.max(axis=1), t.taught_percentiles[0])
+        self._loud = _taught_loudness(state)
+        # A resting or swinging arm is hardly more than noise, and needs no warning.
+        self._resting = t.resting_noise_ratio * state.taught_amplitudes.mean(axis=1).min()
         seeks_noise = t.noise_windows and "noisy" in state.kind.faults
         self._taught = _taught_correlations(state) if seeks_noise else None
         self._overlap = math.ceil(state.window / state.windowing.hop)
@@ -67,7 +67,14 @@ class SignalWatch:
         if self._taught is not None:
             pairs = correlations((prepared * ~dead[:, None])[..., : t.correlated_channels])
         for row, end in enumerate(ends):
-            fault = self._wrong_level(abs(amplitudes[row, ~dead[row]]), loudest[row])
+            if (live := ~dead[row]).any():
+                # Once too loud, it stays so until it is usual, as rest is far below a movement.
+                bound = t.usual_level_ratio if self._is_loud else t.wrong_level_ratio
+                of_live = prepared[row, None][..., live], amplitudes[row, None][..., live]
+                level = state.kind.loudness(*of_live, t.quiet_channel_share)
+                self._is_loud = bool((level > bound * self._loud).any())
+            is_faint = 0 < loudest[row] < self._quiet / t.wrong_level_ratio
+            fault = LOUD if self._is_loud else FAINT if is_faint else ""
             if self._taught is not None and not fault:
                 fault = NOISE if self._is_only_noise(pairs[row], probabilities[row]) else ""
             is_loud_noise = fault == NOISE and amplitudes[row].mean() > self._resting
@@ -79,20 +86,6 @@ class SignalWatch:
                 self._has_warned = True
             wrong.append(fault)
         return wrong
-
-    def _wrong_level(self, live: Float[np.ndarray, "live"], loudest: float) -> str:
-        """Returns `LOUD`, `FAINT` or "", from a window's live channels and its loudest of all.
-
-        Once too loud, it stays so until the level is a usual one, as rest is far below a movement.
-        """
-        t = self._state.thresholds
-        if len(live):
-            bound = t.usual_level_ratio if self._is_loud else t.wrong_level_ratio
-            level = np.sort(live)[int(t.quiet_channel_share * len(live))]
-            self._is_loud = level > bound * self._loud
-        if self._is_loud:
-            return LOUD
-        return FAINT if 0 < loudest < self._quiet / t.wrong_level_ratio else ""
 
     def _is_only_noise(self, pairs: Float[np.ndarray, "pairs"], probabilities: np.ndarray) -> bool:
         """Whether a window with these `correlations` is noise that was decided as a movement.
@@ -122,6 +115,34 @@ class SignalWatch:
         return self._is_noise or (at_chance and is_unsure)
 
 
+def wrong_throughout(state: DecoderState, windows: Batch) -> str:
+    """Returns `LOUD`, `NOISE` or "", for a whole recording's prepared windows."""
+    t, live = state.thresholds, ~state.ignored
+    if state.network.pretrained:
+        return ""
+    if "noisy" in state.kind.faults:
+        pairs = correlations((windows * live)[..., : t.correlated_channels])
+        related, taught = np.square(pairs.mean(axis=0)).sum(), _taught_correlations(state).mean()
+        by_chance = t.noise_deviations * _OVERLAP / len(pairs)
+        if related < pairs.shape[1] * min(by_chance, taught / t.wrong_level_ratio):
+            return NOISE
+    is_loud = _loudness(state, windows) > t.wrong_level_ratio * _taught_loudness(state)
+    return LOUD if is_loud.any() else ""
+
+
+def _loudness(state: DecoderState, windows: Batch) -> Float[np.ndarray, "measures"]:
+    """That of the median channel in the loud windows."""
+    live, high = ~state.ignored, state.thresholds.taught_percentiles[1]
+    of_live = windows[..., live], np.asarray(state.amplitudes(windows))[:, live]
+    return np.percentile(state.kind.loudness(*of_live, 0.5), high, axis=0)
+
+
+@functools.lru_cache(2)
+def _taught_loudness(state: DecoderState) -> Float[np.ndarray, "measures"]:
+    loudness = _loudness(state, state.memory_as_worn.windows)
+    return np.where(loudness > 0, loudness, np.inf)  # a measure that was 0 tells nothing
+
+
 @functools.lru_cache(2)  # `predict` starts a stream for each recording
 def _taught_correlations(state: DecoderState) -> Float[np.ndarray, "gestures"]:
     """How far each gesture's channels are related: the mean square of its mean `correlations`."""
@@ -130,8 +151,7 @@ def _taught_correlations(state: DecoderState) -> Float[np.ndarray, "gestures"]:
     windows, labels, _ = memory.take(rows)
     pairs = correlations((windows * ~state.ignored)[..., : t.correlated_channels])
     means = class_means(pairs, labels, np.arange(classes))
-    # The mean of a few windows, which overlap by half, shows some by chance.
-    chance = 2 / np.maximum(np.bincount(labels, minlength=classes), 1)
+    chance = _OVERLAP / np.maximum(np.bincount(labels, minlength=classes), 1)
     return np.square(means).sum(axis=1) / max(means.shape[1], 1) - chance
 
 
