@@ -5,16 +5,14 @@ import pytest
 
 from capsjax import decoder
 from capsjax.data import DATASETS, Selection, open_recordings
-from capsjax.data.splits import by_repetition
 
 pytestmark = pytest.mark.slow
 
 
 def fitted(folder, name, subject):
-    """A decoder of three repetitions of the dataset's training set, and its test set."""
+    """A decoder of the dataset's usual training set, and its usual test set."""
     segments = open_recordings(Selection(name, str(folder))).read(subject)
     train, test = DATASETS[name].split(segments)
-    train = [s for repetition in by_repetition(train)[:3] for s in repetition]
     signals, gestures = [s.signal for s in train], [s.gesture for s in train]
     return decoder.fit(signals, gestures, train[0].rate), test
 
@@ -25,7 +23,7 @@ def accuracy(model, test, change=lambda signal: signal):
 
 def test_it_decodes_3dc_and_goes_on_when_an_electrode_dies(real_recordings):
     model, test = fitted(real_recordings, "3dc", 2)
-    test, alive = test[::7], np.arange(10) != 3
+    test, alive = test[::4], np.arange(10) != 3
     assert accuracy(model, test) > 0.9
     assert accuracy(model, test, lambda signal: signal * alive) > 0.87
     assert {d.bad_channels for d in model.predict(test[1].signal * alive)} == {(3,)}
