@@ -61,9 +61,8 @@ def stream(flags: Namespace) -> None:
     gestures = list(getattr(decoder, "gestures", {0: "fist", 1: "open"}).values())
     source = open_source(flags.source, reading_from(flags, rate), output.expected, gestures)
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    seen = first = silent_at = (
-        0  # samples: in all, before the last gap, and before the last silence
-    )
+    # Counts of samples: in all, before the last gap, and before the last silence.
+    seen = first = silent_at = 0
 
     def send(answer: Any, stamp: float | None, age_s: float) -> None:
         """Sends an answer, with any stamp of its window's last sample, and that sample's age."""
