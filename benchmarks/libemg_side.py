@@ -102,7 +102,7 @@ def regress(streams: str, window: str, hop: str) -> None:
         train, test = map(StandardScaler().fit(train).transform, (train, test))
         for name, model in {
             "linear": LinearRegression(),
-            "MLP": MLPRegressor((126,), early_stopping=True, random_state=0),
+            "MLP": MLPRegressor(hidden_layer_sizes=126, early_stopping=True, random_state=0),
             "forest": RandomForestRegressor(max_features=1 / 3, random_state=0),
         }.items():
             regressor = EMGRegressor(model)

@@ -19,7 +19,7 @@ def get_config(arguments: str = "") -> ConfigDict:
         config.split.test_repetitions = tuple(range(10))
     config.preprocess = dict(transient_ms=0.0, window_ms=100.0, hop_ms=50.0, rectify=False)
     config.update(rest="rest", background="everyday")  # the gestures that hold no event
-    config.update(folds=2, validation_folds=2, repetitions=5, own_steps=600)
+    config.update(folds=2, validation_folds=4, repetitions=5, own_steps=600)
     # Each method's threshold is the lowest that keeps validation people's false events to these.
     config.false_per_minute = dict(own=1.0, others=0.5, tuned=1.0)
     config.model = {"name": "cov_lstm"} | default_settings("cov_lstm") | Events.settings

@@ -12,7 +12,7 @@ REFRACTORY_S = 1.0  # after an event, in which there is no other
 
 _SMOOTH_MS = 200
 # From the peak: a model should answer between the inner two, and may between the outer two.
-_ANSWER_MS = (100, 300, 500, 700)
+_ANSWER_MS = (0, 200, 450, 700)
 
 
 def activity_of(signal: Signal, rate: float | int, envelope: bool) -> Float[np.ndarray, "time"]:
@@ -49,12 +49,13 @@ def find_events(
     hop_s: float,
     first: int = 0,
 ) -> tuple[Int[np.ndarray, "events"], int]:
-    """Finds the hops, from `first` on, at which a gesture's probability is over the threshold.
+    """Finds the hops, from `first` on, at which some gesture is likelier than the threshold.
 
-    The last class is no gesture. Also returns the first hop at which the next event may come.
+    The last class is no gesture. The others count together, since a new wearer's gesture is often
+    plainly one of them, but split between two. Also returns the hop from which the next may come.
     """
     events = []
-    for hop in np.flatnonzero(probabilities[:, :-1].max(axis=1) > threshold).tolist():
+    for hop in np.flatnonzero(1 - probabilities[:, -1] > threshold).tolist():
         if hop >= first:
             events.append(hop)
             first = hop + math.ceil(round(REFRACTORY_S / hop_s, 6))

@@ -57,6 +57,8 @@ class Recipe:
         task: What the model is asked: by default each window's label, and with `Regression()` its
             targets. The model's `classes` is then the number of targets.
         stretch: A model with state trains on `batch_size` stretches of so many windows in a row.
+        pace_jitter: Each stretch is played faster or slower, by skipping or repeating windows. The
+            logarithm of its pace is at most this.
     """
 
     model: Classifier
@@ -77,6 +79,7 @@ class Recipe:
     augmented_copies: int = 4
     task: Task = dataclasses.field(default_factory=Classification)
     stretch: int = 48
+    pace_jitter: float = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", as_classifier(self.model))
@@ -96,7 +99,7 @@ class Recipe:
         for name, known in choices.items():
             if getattr(self, name) not in known:
                 raise unknown(name, str(getattr(self, name)), known)
-        may_be_zero = ("patience", "settle_batches", "weight_decay")
+        may_be_zero = ("patience", "settle_batches", "weight_decay", "pace_jitter")
         sizes = ("window", "batch_size", "round_steps", "augmented_copies", "stretch")
         for name in (*sizes, *may_be_zero):
             least = 0 if name in may_be_zero else 1

@@ -108,7 +108,7 @@ class Regression(Task):
 
     training: ClassVar[dict[str, Any]] = {
         **{"steps": 1000, "batch_size": 16, "stretch": 48, "learning_rate": 6e-3},
-        **{"weight_decay": 0.1, "augment": ("gain",), "augmented_copies": 4},
+        **{"weight_decay": 0.1, "augment": ("gain",), "augmented_copies": 4, "pace_jitter": 0.0},
     }
 
     def admit(self, model: Model, name: str) -> None:
@@ -147,13 +147,16 @@ class Events(Task):
     asked. An outcome's scores are probabilities.
     """
 
-    settings: ClassVar[dict[str, Any]] = {"units": 64, "postures": 0, "input_dropout": 0.0}
+    settings: ClassVar[dict[str, Any]] = dict(
+        units=64, postures=0, input_dropout=0.0, feature_drift=0.3
+    )
     training: ClassVar[dict[str, Any]] = {
-        **{"steps": 3000, "batch_size": 12, "stretch": 96, "learning_rate": 6e-3},
-        **{"weight_decay": 0.1, "augment": ("gain", "nudge"), "augmented_copies": 8},
+        **{"steps": 6000, "batch_size": 12, "stretch": 96, "pace_jitter": 0.4},
+        **{"learning_rate": 6e-3, "weight_decay": 0.1},
+        **{"augment": ("gain", "nudge"), "augmented_copies": 8},
     }
     tuning: ClassVar[dict[str, Any]] = training | {
-        **{"steps": 400, "learning_rate": 3e-3, "tuned_layers": ("features", "lstm")}
+        **{"steps": 600, "learning_rate": 3e-3, "tuned_layers": ("features", "lstm")}
     }
 
     def admit(self, model: Model, name: str) -> None:

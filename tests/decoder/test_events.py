@@ -89,13 +89,17 @@ def test_the_answer_is_asked_for_soon_after_the_peak_wherever_that_is(seed):
     peak = peak_of(take(1, seed, peak_s) + 500, RATE, envelope=False)
     assert peak / RATE == pytest.approx(peak_s, abs=0.08)
     asked = np.flatnonzero(event_targets(400, peak, 1, 9, RATE) == 1) / RATE
-    assert len(asked) == 40 and asked[0] <= peak_s + 0.5 and asked[-1] >= peak_s
+    assert len(asked) == 50 and asked[0] <= peak_s + 0.5 and asked[-1] >= peak_s
 
 
 def test_an_event_is_followed_by_a_second_of_silence():
     lasting = np.tile([0.9, 0.1], (50, 1))
     assert list(find_events(lasting, 0.5, 0.05, first=3)[0]) == [3, 23, 43]
     assert not len(find_events(lasting[:, ::-1], 0.5, 0.05)[0])
+
+
+def test_a_gesture_that_is_split_between_two_classes_is_still_an_event():
+    assert list(find_events(np.array([[0.3, 0.3, 0.4], [0.5, 0.4, 0.1]]), 0.8, 0.05)[0]) == [1]
 
 
 def test_a_take_is_right_only_with_exactly_one_event_of_its_own_gesture():

@@ -26,7 +26,7 @@ def config(monkeypatch):
     monkeypatch.setitem(DATASETS, "brief", dataset_from(read, range(1, 5), split))
     flags = {"train.steps": "150", "train.batch_size": "6", "train.stretch": "32", "own_steps": "1"}
     flags |= {"train.augment": "", "train.learning_rate": "0.02"}
-    flags |= {"tuning.steps": "5", "repetitions": "2"}
+    flags |= {"tuning.steps": "5", "repetitions": "2", "validation_folds": "2"}
     return load_config("events:data=brief", flags | {"model.units": "12", "model.dense": "12"})
 
 

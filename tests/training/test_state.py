@@ -137,3 +137,27 @@ def test_what_cannot_work_is_refused_with_the_remedy():
         Recipe(build_model("lda_cov", 2), WINDOW, task=Regression())
     with pytest.raises(InputError, match="have no targets"):
         list(Cohort(RECIPE).train([Member("a", 1, Windows.of(np.zeros((99, 1)), [0], [0]), 1)]))
+
+
+def test_a_stretch_keeps_one_pace_within_its_jitter_and_its_targets_keep_up():
+    counted = Windows.of(
+        np.arange(999.0)[:, None], np.arange(999), targets=np.arange(999.0)[:, None]
+    )
+    recipe = Recipe(MODEL, 1, 64, task=Regression(), stretch=101, pace_jitter=np.log(2))
+    batch = draw_batch(recipe, np.zeros(2, np.uint32), 0, counted)
+    rows = np.asarray(batch.inputs[..., 0, 0])
+    paces = (rows[:, -1:] - rows[:, :1]) / 100
+    assert 0.5 <= paces.min() < 0.6 and 1.7 < paces.max() <= 2
+    np.testing.assert_allclose(rows - rows[:, :1], paces * np.arange(101), atol=1)
+    np.testing.assert_array_equal(batch.targets[..., 0], rows)
+
+
+def test_features_drift_only_in_training_and_for_each_stretch_apart():
+    model = MODEL.clone(encoded=True, dropout=0.0, input_dropout=0.0, feature_drift=1.0)
+    features, key = jax.numpy.zeros((2, 3, 1, 5)), jax.random.key(0)
+    variables = model.init(key, features)
+    tested, trained = (
+        model.apply(variables, features, train=train, rngs={"dropout": key})[0]
+        for train in (False, True)
+    )
+    assert np.allclose(*tested) and not np.allclose(*trained)

@@ -27,7 +27,7 @@ from capsjax.signal.events import activity_of, find_events
 from capsjax.signal.sliding import evenly_spaced
 from capsjax.training.tasks import Events
 
-_THRESHOLD = 0.7
+_THRESHOLD = 0.85  # which left validation people about one false event a minute
 _KEPT_TAKES = 5  # of each gesture
 _LEAST_PEAK = 1.8  # times the level of a take's quiet part
 
@@ -47,7 +47,8 @@ class EventDecoder(StatefulDecoder):
         tuning: The settings by which `calibrate` trains.
 
     Attributes:
-        threshold: The probability above which a gesture is an event, unless `reject` is given.
+        threshold: An event comes when the probability of any gesture passes this, unless `reject`
+            is given. That probability is the event's `confidence`.
     """
 
     kind, output = "events", "probabilities"
@@ -118,8 +119,9 @@ class EventDecoder(StatefulDecoder):
             nonlocal wait
             rows, wait = find_events(probabilities, reject or self.threshold, w.hop / w.rate, wait)
             wait -= len(ends)
-            for row, odds in zip(rows, probabilities[rows, :-1], strict=True):
-                yield Decision(ends[row] / w.rate, w.classes[odds.argmax()], float(odds.max()), ())
+            for row, odds in zip(rows, probabilities[rows], strict=True):
+                gesture = w.classes[odds[:-1].argmax()]
+                yield Decision(ends[row] / w.rate, gesture, float(1 - odds[-1]), ())
 
         return StatefulStream(self._network, events, batched)
 

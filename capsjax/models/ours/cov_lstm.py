@@ -27,6 +27,8 @@ class CovLSTM(StatefulNetwork):
         postures: The read-out is a linear one plus a blend of this many learnt outputs, since a
             hand passes through few of the postures that its joints allow. 0 leaves those out.
         dropout, input_dropout: The rates after the layers, and on the features.
+        feature_drift: The deviation of a random offset to the features in training. It lasts a
+            whole stretch, as that of another day or another arm would.
         envelope: Whether the signal is an envelope, whose levels then stand for covariances.
     """
 
@@ -35,6 +37,7 @@ class CovLSTM(StatefulNetwork):
     postures: int = 48
     dropout: float = 0.15
     input_dropout: float = 0.15
+    feature_drift: float = 0.0
     envelope: bool = False
     encoded: bool = False
 
@@ -87,7 +90,10 @@ class CovLSTM(StatefulNetwork):
             fitted = self.variable(FITTED, "statistics", self.fit_statistics, x).value
             with jax.default_matmul_precision("highest"):  # an accelerator would round to 3 digits
                 x = self.encode(fitted, x)
-        x = dropout(x.reshape(*windows.shape[:2], -1).swapaxes(0, 1), self.input_dropout)
+        x = x.reshape(*windows.shape[:2], -1).swapaxes(0, 1)
+        if train and self.feature_drift:
+            x += self.feature_drift * jax.random.normal(self.make_rng("dropout"), x[:1].shape)
+        x = dropout(x, self.input_dropout)
         x = dropout(nn.gelu(nn.Dense(self.dense, name="features")(x)))
         lstm, zeros = LSTMLayer(self.units, name="lstm"), np.zeros((len(windows), self.units), "f4")
         x, state = (lstm(x), None) if train else lstm(x, state or (zeros, zeros))
