@@ -23,19 +23,19 @@ from capsjax.readers.electrode_names import Expected
 from capsjax.segment import Label, composed, parse_label
 from capsjax.training.hardware.compiling import keep_compiled_programs
 
-_USUAL = {"model": "covcaps", "any_effort": False, "rest": "auto", "events": False}
-_IDLE_FLAGS = {"events": ("model", "any_effort"), "targets": (*_USUAL, "background")}
+_GESTURE_DEFAULTS = {"model": "covcaps", "any_effort": False}
+# The flags that each other kind of decoder does not read, with their defaults.
+_UNREAD_WITH: dict[str, dict[str, Any]] = {
+    "events": _GESTURE_DEFAULTS,
+    "targets": _GESTURE_DEFAULTS | {"rest": "auto", "events": False, "background": None},
+}
 
 log = logging.getLogger(__name__)
 
 
 def fit(flags: Namespace) -> None:
     _prepare_to_train(flags)
-    for kind, idle in _IDLE_FLAGS.items():
-        for name in (
-            n for n in idle if getattr(flags, kind) and getattr(flags, n) != _USUAL.get(n)
-        ):
-            raise InputError(f"--{name.replace('_', '-')} does not apply with --{kind}; remove it.")
+    _refuse_unread_flags(flags)
     segments = one_subject(flags, Expected(), anyone=flags.events)
     signals, gestures = [s.signal for s in segments], [s.gesture for s in segments]
     rate, layout = segments[0].rate, _layout(segments[0].layout, flags.rings)
@@ -103,6 +103,14 @@ def export(flags: Namespace) -> None:
     options = {"effort": True} if flags.effort else {}
     output_of(flags).decoder.export_onnx(flags.onnx, overwrite=flags.overwrite, **options)
     log.info("Wrote %s.", flags.onnx)
+
+
+def _refuse_unread_flags(flags: Namespace) -> None:
+    for kind, defaults in _UNREAD_WITH.items():
+        for name, default in defaults.items():
+            if getattr(flags, kind) and getattr(flags, name) != default:
+                flag = name.replace("_", "-")
+                raise InputError(f"--{flag} does not apply with --{kind}; remove it.")
 
 
 def _stretches(flags: Namespace, expected: Expected, paths: Sequence[Path]) -> list[np.ndarray]:

@@ -237,6 +237,7 @@ def fit(
     any_effort: bool = False,
     rest: Label | None = fitting.AUTO,
     envelope: bool | None = None,
+    background: Sequence[ArrayLike] = (),
 ) -> Decoder:
     """Trains a decoder on one person's labelled recordings, and cross-validates it.
 
@@ -258,14 +259,17 @@ def fit(
             the gestures' names and their power.
         envelope: Whether the signals are smoothed levels, as a prosthesis's sensors give, and not
             raw EMG. None tells from the signals.
+        background: Arrays of everyday activity in which no gesture is meant. The decoder learns to
+            take it for rest, which must be among the gestures.
 
     Returns:
         A decoder trained on all the recordings. Its `held_out` has the cross-validated accuracy.
     """
     look_up("model for fit named", model, {name: MODELS[name] for name in FITTABLE})
     segments = as_segments(signals, gestures, repetitions, rate, layout)
-    fitted = fitting.fit(segments, model, window_ms, hop_ms, seed, any_effort, rest, envelope)
-    return Decoder(*fitted)
+    everyday = [as_signal(signal, segments[0].layout.channels) for signal in background]
+    settings = (model, window_ms, hop_ms, seed, any_effort, rest, envelope)
+    return Decoder(*fitting.fit(segments, *settings, everyday))
 
 
 def as_segments(

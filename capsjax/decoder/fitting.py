@@ -20,8 +20,9 @@ from capsjax.decoder.effort import guess_rest, still_waiting
 from capsjax.decoder.faults import fill_gaps, fit_levels, window_views
 from capsjax.decoder.folds import held_out_folds
 from capsjax.decoder.guards.derivation import guarded, halves_accuracy, with_wide_limits
+from capsjax.decoder.guards.wrong_signal import LOUD, wrong_throughout
 from capsjax.decoder.held_out import HeldOut, held_out_report
-from capsjax.decoder.shapes import Batch, Marks
+from capsjax.decoder.shapes import Batch, Marks, Signals
 from capsjax.decoder.state import DecoderState, Memory, Network, build_memory
 from capsjax.decoder.thresholds import LEAST_WINDOW, WORN, Thresholds, Training
 from capsjax.errors import InputError, listing
@@ -39,6 +40,7 @@ from capsjax.windowing import Windowing, for_recordings
 
 AUTO = "auto"
 _MOST_VALUES = 2**27  # in the windows that `fit` cuts out: 512 MiB
+_BACKGROUND_WINDOWS = 3000  # that a decoder keeps of everyday activity
 _CHANCE = 0.05  # a smaller difference in held-out accuracy overrules no guess
 
 log = logging.getLogger(__name__)
@@ -90,6 +92,7 @@ def fit(
     any_effort: bool,
     rest: Label | None,
     envelope: bool | None,
+    background: Signals,
 ) -> tuple[DecoderState, HeldOut | None]:
     """Trains on all the segments, and once more without each fold, all in one cohort."""
     rate = segments[0].rate
@@ -118,6 +121,8 @@ def fit(
     if idle := rest_round_brief_gestures(signals, rate, state.kind):
         log.warning(describe_brief(idle))
     state = _with_rest(removing_interference(_ignoring(state, list(bad))), rest, idle > 0)
+    if background:
+        state = dataclasses.replace(state, background=_everyday(state, segments[0], background))
 
     memory = training_windows(state, segments)
     taught = ~_reaction_times(state, memory)
@@ -183,6 +188,22 @@ def _with_rest(state: DecoderState, rest: Label | None, brief: bool) -> DecoderS
     return dataclasses.replace(state, rest=guess)
 
 
+def _everyday(state: DecoderState, like: Segment, signals: Signals) -> Batch:
+    """Returns the windows that a decoder keeps of everyday activity, spread over all of it."""
+    if state.rest is None:
+        raise InputError(
+            "The background is taught as rest, and no gesture is rest; record one, or name it with"
+            " --rest."
+        )
+    if not (usable := [signal for signal in signals if len(signal) >= state.window]):
+        raise InputError("The background must be a list of recordings that last a window or more.")
+    every = training_windows(state, [dataclasses.replace(like, signal=s) for s in usable])
+    windows = every.thinned(_BACKGROUND_WINDOWS).windows
+    if wrong_throughout(state, windows) == LOUD:
+        raise InputError(f"In the background, {LOUD}.")
+    return windows
+
+
 def _reaction_times(state: DecoderState, memory: Memory) -> Marks:
     """Marks the windows that a cue labels as a movement, while the arm is still at rest."""
     waiting, t = np.zeros(len(memory.labels), bool), state.thresholds
@@ -226,7 +247,8 @@ def _member_maker(
     state: DecoderState, memory: Memory, taught: Marks, centred_on: Marks, seed: int
 ) -> Callable[[str, Marks], Member]:
     """Computes every window's features, and returns a maker of members that hold some out."""
-    model, (windows, labels, _) = state.model, state.augmented(memory, seed, centred_on)
+    windows, labels, _ = state.with_background(state.augmented(memory, seed, centred_on))
+    model, everyday = state.model, (0, len(labels) - len(taught))
     assert isinstance(model, Discriminant)
     centre = evenly_spaced(np.flatnonzero(centred_on), state.thresholds.centred_windows)
     encoder = model.fit_encoder(windows[centre])
@@ -238,14 +260,15 @@ def _member_maker(
         return some.as_windows().padded(len(rows), len(rows))  # so that one program serves all
 
     def member(name: str, held: Marks) -> Member:
-        kept = taught & ~held
+        kept = np.pad(taught & ~held, everyday, constant_values=True)  # which every fold learns
+        tested = np.pad(held, everyday)
         statistics = {"encoder": encoder, **model.fit_readout(features[kept], labels[kept])}
         start = {FITTED: {"statistics": statistics}}
         trained = _member(state, name, table(features[kept], kept), seed, 1.0, start)
         if not held.any():
             return trained
-        test = encode(memory.windows[held]) if state.network.any_effort else features[held]
-        return dataclasses.replace(trained, test=table(test, held))
+        test = encode(memory.windows[held]) if state.network.any_effort else features[tested]
+        return dataclasses.replace(trained, test=table(test, tested))
 
     return member
 
@@ -255,7 +278,7 @@ def tuned(state: DecoderState, memory: Memory, seed: int, share: float) -> Varia
 
     The windows are z-scored, cleaned and mixed, as remembered ones are.
     """
-    train = state.augmented(memory, seed).as_windows()
+    train = state.with_background(state.augmented(memory, seed)).as_windows()
     train = dataclasses.replace(train, signal=state.network_input(np.asarray(train.signal)))
     member = _member(state, "tuned", train, seed, share, state.network.variables or None)
     return _variables(*Cohort(state.recipe).train([member]))

@@ -111,6 +111,7 @@ class DecoderState:
         to_training: Takes the armband as it is worn now to the armband as it was in training.
         rest: The index of the gesture that is rest, if any is.
         limits: The prominence above which each source of interference is removed; None for never.
+        background: Everyday activity, in windows like the remembered ones, which is taught as rest.
     """
 
     rate: float
@@ -125,6 +126,7 @@ class DecoderState:
     rest: int | None
     limits: Float[np.ndarray, "sources"] | None = None
     guards: Guards = dataclasses.field(default_factory=Guards)
+    background: Batch | None = None
 
     def with_network(self, **changes: Any) -> "DecoderState":
         return dataclasses.replace(self, network=dataclasses.replace(self.network, **changes))
@@ -142,6 +144,15 @@ class DecoderState:
             memory.windows, memory.labels, seed, self.thresholds, noise_from
         )
         return memory._replace(windows=varied)
+
+    def with_background(self, memory: Memory, as_worn: bool = False) -> Memory:
+        """Returns windows to train on, followed by as many of any everyday activity, as rest."""
+        if self.background is None:
+            return memory
+        rows = np.linspace(0, len(self.background) - 1, len(memory.labels)).astype(int)
+        windows = self._as_worn(self.background[rows]) if as_worn else self.background[rows]
+        rest = np.full_like(memory.labels, self.rest)
+        return memory.joined(Memory(windows * ~self.ignored, rest, 0 * rest))
 
     def lasting_faults(self, signals: Signals) -> dict[int, str]:
         return lasting_faults(signals, self.window, self.levels, self.kind, self.thresholds)
@@ -189,8 +200,10 @@ class DecoderState:
     @property
     def memory_as_worn(self) -> Memory:
         """The remembered windows as the electrodes would see them where they sit now."""
-        to_worn = np.linalg.pinv(self.to_training).astype(np.float32)
-        return self.memory._replace(windows=self.memory.windows @ to_worn.T)
+        return self.memory._replace(windows=self._as_worn(self.memory.windows))
+
+    def _as_worn(self, windows: Batch) -> Batch:
+        return windows @ np.linalg.pinv(self.to_training).astype(np.float32).T
 
     def amplitudes(self, windows: AnyBatch) -> PerChannel:
         return self.kind.amplitudes(windows, self.z_score)

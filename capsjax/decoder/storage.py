@@ -190,6 +190,7 @@ def save(state: DecoderState, path: Path, overwrite: bool) -> None:
     tree = {name: getattr(state, name)._asdict() for name in _ARRAY_GROUPS}
     tree |= {name: getattr(network, name) for name in _NETWORK_ARRAYS}
     tree |= {"to_training": state.to_training, "limits": state.limits}
+    tree["background"] = state.background
     tree["levels"]["envelope"] = state.windowing.envelope
     guards = state.guards._asdict()
     if (fallback := guards.pop("fallback")) and fallback.saved:
@@ -230,6 +231,7 @@ def gesture_state(stored: Tree, arrays: Tree) -> DecoderState:
         rest=settings["rest"],
         to_training=arrays["to_training"],
         limits=arrays.get("limits"),
+        background=arrays.get("background"),
         **{name: kind(**arrays[name]) for name, kind in _ARRAY_GROUPS.items()},
     )
     state = dataclasses.replace(state, guards=_guards(state, arrays.get("guards")))
@@ -300,6 +302,8 @@ def _check_arrays(state: DecoderState) -> None:
             "memory": windows.shape == (len(labels), state.window, channels)
             and labels.shape == repetitions.shape
             and set(labels) <= set(range(count)),
+            "background": state.background is None
+            or (state.background.shape[1:] == windows.shape[1:] and state.rest is not None),
             "mix of channels": all(
                 m is None or (m.shape == (channels,) * 2 and m.any()) for m in mixes
             ),

@@ -25,9 +25,9 @@ def guarded(state: DecoderState, recent: Memory | None = None) -> DecoderState:
     t, memory, held = state.thresholds, state.memory_as_worn, rows_to_hold_out(state)
     if recent is not None:
         memory = memory.joined(recent)
-        held = np.pad(held, (0, len(recent.labels)))
     live = memory._replace(windows=memory.windows * ~state.ignored)
-    windows, labels, _ = state.augmented(live, seed=0)
+    windows, labels, _ = state.with_background(state.augmented(live, seed=0), as_worn=True)
+    held = np.pad(held, (0, len(labels) - len(held)))
     fallback, held_out = _GAUSSIANS[state.kind].fit_holding_out(state, windows, labels, held)
     temperature = fit_temperature(-held_out, labels[held])
     wary = functools.partial(wary_softmax, -held_out, temperature, held_out, t=t)
