@@ -107,8 +107,9 @@ class Regression(Task):
     """
 
     training: ClassVar[dict[str, Any]] = {
-        **{"steps": 1000, "batch_size": 16, "stretch": 48, "learning_rate": 6e-3},
-        **{"weight_decay": 0.1, "augment": ("gain",), "augmented_copies": 4, "pace_jitter": 0.0},
+        **{"steps": 2500, "batch_size": 16, "stretch": 48, "pace_jitter": 0.3},
+        **{"learning_rate": 6e-3, "weight_decay": 0.1},
+        **{"augment": ("gain",), "augmented_copies": 4},
     }
 
     def admit(self, model: Model, name: str) -> None:
@@ -147,9 +148,10 @@ class Events(Task):
     asked. An outcome's scores are probabilities.
     """
 
-    settings: ClassVar[dict[str, Any]] = dict(
-        units=64, postures=0, input_dropout=0.0, feature_drift=0.3
-    )
+    settings: ClassVar[dict[str, Any]] = {
+        **{"units": 64, "postures": 0},
+        **{"input_dropout": 0.0, "feature_drift": 0.3},
+    }
     training: ClassVar[dict[str, Any]] = {
         **{"steps": 6000, "batch_size": 12, "stretch": 96, "pace_jitter": 0.4},
         **{"learning_rate": 6e-3, "weight_decay": 0.1},

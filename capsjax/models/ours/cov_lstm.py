@@ -37,7 +37,7 @@ class CovLSTM(StatefulNetwork):
     postures: int = 48
     dropout: float = 0.15
     input_dropout: float = 0.15
-    feature_drift: float = 0.0
+    feature_drift: float = 0.15
     envelope: bool = False
     encoded: bool = False
 
