@@ -13,6 +13,7 @@ import numpy as np
 
 from capsjax import decoder as api
 from capsjax.analysis.csv_text import as_text
+from capsjax.commands.flags import WINDOW_MS
 from capsjax.commands.outputs import output_of
 from capsjax.commands.recordings import envelope_from, expected_of, one_subject, signals_of
 from capsjax.data import Layout
@@ -42,7 +43,7 @@ def fit(flags: Namespace) -> None:
     rest = _rest(flags.rest, set(gestures))
     options = {name: getattr(flags, name) for name in ("hop_ms", "seed")}
     options |= {"layout": layout, "envelope": envelope_from(flags)}
-    options |= {"window_ms": flags.window_ms} if flags.window_ms else {}
+    options |= {} if flags.window_ms is WINDOW_MS else {"window_ms": flags.window_ms}
     if flags.background:
         options["background"] = _stretches(flags, expected_of(layout, rate), flags.background)
     decoder: Any

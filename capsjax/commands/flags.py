@@ -10,6 +10,8 @@ from typing import Any, NoReturn
 from capsjax import __version__
 from capsjax.errors import InputError, refuse_url
 
+WINDOW_MS = 200.0  # a value that was typed is another object, even if it is equal
+
 _TRAIN_EPILOG = """\
 Any field of the config can be set as --config.FIELD=VALUE. For example:
 
@@ -108,7 +110,9 @@ def _parser() -> argparse.ArgumentParser:
     fit = command("fit", "decoding", "train a decoder on one person's labelled recordings")
     _add_training_flags(fit)
     fit.add_argument("--model", default="covcaps", help="covcaps (default), lda_cov or lda_td")
-    fit.add_argument("--window-ms", type=_positive_number, help="default: 200, or 100 for events")
+    fit.add_argument(
+        "--window-ms", type=_positive_number, default=WINDOW_MS, help="default: 200; for events 100"
+    )
     fit.add_argument("--events", action="store_true", help="each take holds one brief gesture")
     fit.add_argument(
         "--background", type=_path, nargs="+", metavar="FILE", help="everyday activity to ignore"

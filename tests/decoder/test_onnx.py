@@ -92,13 +92,16 @@ def linear_state():
     return guarded(dataclasses.replace(state, limits=np.array(Thresholds.prominence_limits)))
 
 
+WINDOW_MODELS = [name for name in MODELS if name != "cov_lstm"]  # test_targets.py exports that
+
+
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
-        *((name, SMALL.get(name, {})) for name in MODELS),
+        *((name, SMALL.get(name, {})) for name in WINDOW_MODELS),
         ("dilated_eff_caps", SMALL["eff_caps"] | RING),
     ],
-    ids=[*MODELS, "ring"],
+    ids=[*WINDOW_MODELS, "ring"],
 )
 def test_every_model_agrees(name, settings, tmp_path):
     state = state_of(name, lambda signal: signal[:, :6], **settings)

@@ -54,7 +54,8 @@ def test_every_public_name_takes_the_arguments_that_it_took(release, today):
     for name, before in release.names.items():
         if name in MADE_BY_CAPSJAX:
             continue
-        now = today.names[name]
+        # A parameter that was required may have gained a default.
+        now = [bare if (bare := p.split("=")[0]) in before else p for p in today.names[name]]
         positional = [parameter for parameter in before if parameter.startswith("positional")]
         assert now[: len(positional)] == positional and set(before) <= set(now), name
         added = set(now) - set(before)
