@@ -2,7 +2,7 @@
 
     python launch/train.py --config=configs/events.py:data=myodisco
 
-Eight people take about ten minutes on two cores; see docs/events.md.
+Eight people take about seven minutes on a CPU; see docs/events.md.
 """
 
 from ml_collections import ConfigDict

@@ -4,7 +4,7 @@
     python launch/train.py --config=configs/regression.py:data=db1 --config.models=cov_lstm,cnn
 
 NinaPro's targets are its glove's sensors in exercise 1. For `data=folder`, name their columns in
-`data.targets`. The default takes about a minute for five subjects on two cores; see
+`data.targets`. The default takes about two minutes for five subjects on a CPU; see
 docs/regression.md.
 """
 

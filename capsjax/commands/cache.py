@@ -19,7 +19,7 @@ _REMADE = ("prepared", "compiled")  # a download can take hours, so it goes only
 _KEY = r".+_[0-9a-f]{20}"  # a dataset's name, and a digest of one subject's files
 # Paths within each part. A folder that matches is capsjax's with all that it holds.
 _WRITTEN = {
-    "downloads": r"([^/]+)/(\1|(DB\d_)?s\d+(_0)?|Subject_\d+)\.zip(\.part)?",
+    "downloads": r"([^/]+)/(\1|(DB\d_)?s\d+(_0)?|Subject_\d+|everyday)\.zip(\.part)?",
     "prepared": rf"emg_segments/{_KEY}|\.{_KEY}\.lock(\.lease)?",
     "compiled": r"[^/]+-[0-9a-f]{64}-(cache|atime)|\.lockfile"
     r"|xla_gpu_(kernel_cache_file|per_fusion_autotune_cache_dir)",

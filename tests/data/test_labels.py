@@ -88,8 +88,8 @@ def test_a_decoder_knows_its_gesture_in_either_form(monkeypatch):
 
     monkeypatch.setattr("capsjax.decoder.adaptation.labelled.calibrate", gestures_of)
     monkeypatch.setattr(api, "with_wide_limits", lambda state: state)
-    stored = mock.Mock(gestures={DECOMPOSED: DECOMPOSED}, rate=100)
-    stored._state.layout, stored._filtered = None, np.asarray
+    stored = mock.Mock(gestures={DECOMPOSED: DECOMPOSED}, rate=100, layout=None)
+    stored._filtered = np.asarray
     with pytest.raises(LookupError) as tuned:
         api.Decoder.calibrate(stored, [SIGNAL], [COMPOSED])
     assert tuned.value.args == ([DECOMPOSED],)

@@ -1,4 +1,4 @@
-"""Every network starts able to learn, at the paper's size and with every squash."""
+"""Every window network starts able to learn, at the paper's size and with every squash."""
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ def start(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in MODELS if not name.startswith("lda_")])
+@pytest.mark.parametrize("name", [n for n in MODELS if not n.startswith(("lda_", "cov_lstm"))])
 def test_it_starts_with_sane_lengths_and_gradients(name):
     for squash, (gradients, inside) in start(name).items():
         gradients.pop("decoder", None)  # which only the reconstruction trains

@@ -27,7 +27,8 @@ from capsjax.signal.events import activity_of, find_events
 from capsjax.signal.sliding import evenly_spaced
 from capsjax.training.tasks import Events
 
-_THRESHOLD = 0.85  # which left validation people about one false event a minute
+# On validation people, these gave about half a false event a minute, and one after calibrating.
+_THRESHOLDS = (0.7, 0.85)
 _KEPT_TAKES = 5  # of each gesture
 _LEAST_PEAK = 1.8  # times the level of a take's quiet part
 
@@ -57,7 +58,7 @@ class EventDecoder(StatefulDecoder):
         self,
         network: Network,
         memory: Sequence[Segment],
-        thresholds: Sequence[float] = (_THRESHOLD, _THRESHOLD),
+        thresholds: Sequence[float] = _THRESHOLDS,
         tuning: Mapping[str, Any] = Events.tuning,
     ) -> None:
         super().__init__(network)
