@@ -138,7 +138,8 @@ def fit_targets(
     if not known.all():
         raise InputError(f"The target {listing(np.array(outputs)[~known])} is NaN throughout.")
     network = untrained_network(segments, Regression(), outputs, window_ms, hop_ms, envelope)
-    pieces = shuffled([piece for segment in segments for piece in _pieces(segment)])
+    longest = min(round(_PIECE_S * rate), sum(len(s.signal) for s in segments) // _FOLDS)
+    pieces = shuffled([piece for segment in segments for piece in _pieces(segment, longest)])
     held = pieces[: len(pieces) // _FOLDS]
     sets = [(segments, held[:0]), (pieces[len(held) :], held)]
     if sum(len(piece.signal) for piece in held) < 2 * network.windowing.window:
@@ -151,7 +152,7 @@ def fit_targets(
     return TargetDecoder(network.with_weights(outcomes[0]), next(scores, None))
 
 
-def _pieces(segment: Segment) -> Iterator[Segment]:
-    count = -(-len(segment.signal) // round(_PIECE_S * segment.rate))
+def _pieces(segment: Segment, longest: int) -> Iterator[Segment]:
+    count = -(-len(segment.signal) // longest)
     cuts = np.linspace(0, len(segment.signal), count + 1).astype(int)
     return itertools.starmap(segment.crop, itertools.pairwise(cuts))
