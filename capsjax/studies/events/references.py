@@ -86,11 +86,14 @@ def _steady_events(
     """Fits the usual decoder to a person's few takes. Each start of a movement is an event."""
     few = [s for each in by_repetition(person.train)[:repetitions] for s in each]
     signals, labels = [s.signal for s in few], [s.gesture for s in few]
-    advice = logging.getLogger("capsjax.decoder.fitting")
-    advice.addFilter(is_news := lambda record: "--events" not in record.getMessage())
-    fitted = decoder.fit(signals, labels, windowing.rate, rest=rest, envelope=windowing.envelope)
-    advice.removeFilter(is_news)
-    decisions = fitted.predict(np.concatenate([s.signal for s in person.test]), steady=True)
+    log = logging.getLogger("capsjax.decoder")  # its warnings are for a wearer, not for this study
+    level, signal = log.level, np.concatenate([s.signal for s in person.test])
+    log.setLevel(logging.ERROR)
+    try:
+        worn = decoder.fit(signals, labels, windowing.rate, rest=rest, envelope=windowing.envelope)
+        decisions = worn.predict(signal, steady=True)
+    finally:
+        log.setLevel(level)
     moves = [
         -1 if d.gesture in (None, rest) else windowing.classes.index(d.gesture) for d in decisions
     ]
