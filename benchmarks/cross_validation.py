@@ -11,7 +11,7 @@ from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
 from benchmarks.timing import print_row
 from capsjax import decoder as api
 from capsjax.data import DATASETS, Selection, open_recordings
-from capsjax.decoder.faults import window_views
+from capsjax.signal.sliding import window_views
 
 
 def main() -> None:

@@ -18,8 +18,8 @@ from capsjax.data import Segment
 from capsjax.decoder import Decoder, decision, fitting
 from capsjax.decoder.batches import in_batches
 from capsjax.decoder.evaluation import STILL, Feel, feel, total
-from capsjax.decoder.faults import window_views
 from capsjax.decoder.voting import Voting
+from capsjax.signal.sliding import window_views
 
 _OPTIONS: dict[str, dict[str, float]] = {
     "each window": {},

@@ -12,10 +12,10 @@ from capsjax.decoder.guards.noisy_channels import always_noisy
 from capsjax.decoder.shapes import Batch, Signals
 from capsjax.decoder.thresholds import LEAST_WINDOW, Thresholds
 from capsjax.segment import runs
-from capsjax.signal import to_samples, window_starts
 from capsjax.signal.envelopes import holds_envelopes
 from capsjax.signal.interference import sources, without_interference
 from capsjax.signal.kinds import Kind, kind_of
+from capsjax.signal.sliding import to_samples, window_views
 
 FAULTS = ("", "flat", "saturated", "NaN", "noisy")  # a channel's fault is an index here
 
@@ -120,10 +120,3 @@ def fill_gaps(signal: Float[np.ndarray, "*batch time c"]) -> Float[np.ndarray, "
         return signal
     mean = np.where(finite, signal, 0).sum(axis=-2) / np.maximum(finite.sum(axis=-2), 1)
     return np.where(finite, signal, mean[..., None, :]).astype(signal.dtype)
-
-
-def window_views(
-    signals: Signals, window: int, hop: int
-) -> list[Float[np.ndarray, "window channels"]]:
-    """Views of the windows of `signals`, one every `hop` samples."""
-    return [s[at : at + window] for s in signals for at in window_starts(len(s), window, hop)]

@@ -17,7 +17,7 @@ from capsjax.decoder import decision
 from capsjax.decoder.batches import in_batches, on_every_core
 from capsjax.decoder.confidence import fit_temperature
 from capsjax.decoder.effort import guess_rest, still_waiting
-from capsjax.decoder.faults import fill_gaps, fit_levels, window_views
+from capsjax.decoder.faults import fill_gaps, fit_levels
 from capsjax.decoder.folds import held_out_folds
 from capsjax.decoder.guards.derivation import guarded, halves_accuracy, with_wide_limits
 from capsjax.decoder.guards.wrong_signal import LOUD, wrong_throughout
@@ -33,7 +33,7 @@ from capsjax.segment import Label, equal_rings, sort_labels
 from capsjax.signal.brief import describe_brief, rest_round_brief_gestures
 from capsjax.signal.envelopes import envelope_signs
 from capsjax.signal.interference import lasting_hum, without_interference
-from capsjax.signal.sliding import evenly_spaced, to_samples
+from capsjax.signal.sliding import evenly_spaced, to_samples, window_views
 from capsjax.training import Cohort, Member, Outcome, Windows
 from capsjax.training.step import Variables
 from capsjax.windowing import Windowing, for_recordings

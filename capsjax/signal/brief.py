@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from capsjax.signal.kinds import Kind
 from capsjax.signal.normalisation import ZScore
-from capsjax.signal.sliding import evenly_spaced, to_samples, window_starts
+from capsjax.signal.sliding import evenly_spaced, to_samples, window_views
 
 _WINDOW_MS, _HOP_MS = 200, 50
 _MOST_TAKES = 100
@@ -26,9 +26,9 @@ def rest_round_brief_gestures(
     window, hop = (max(to_samples(ms, rate), 1) for ms in (_WINDOW_MS, _HOP_MS))
     levels = []
     for take in (takes[n] for n in evenly_spaced(np.arange(len(takes)), _MOST_TAKES)):
-        if len(starts := window_starts(len(take), window, hop)):
+        if views := window_views([take], window, hop):
             as_recorded = ZScore(np.zeros(take.shape[1]), np.ones(take.shape[1]))
-            windows = take[starts[:, None] + np.arange(window)].astype(float)
+            windows = np.array(views, float)
             with np.errstate(invalid="ignore"):
                 amplitudes = np.ma.masked_invalid(kind.amplitudes(windows, as_recorded))
             levels.append(amplitudes.mean(axis=1).filled(0))

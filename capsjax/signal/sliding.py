@@ -1,5 +1,6 @@
 """Sliding windows, kept as a table of starts and cut only when a batch needs them."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,6 +37,13 @@ def window_starts(samples: int, window: int, hop: int) -> Int[np.ndarray, "windo
         The starts in int32, `(windows,)`. It is empty if the signal is shorter than one window.
     """
     return np.arange(0, samples - window + 1, hop, dtype=np.int32)
+
+
+def window_views(
+    signals: Sequence[Float[np.ndarray, "_time channels"]], window: int, hop: int
+) -> list[Float[np.ndarray, "window channels"]]:
+    """Views of the windows of `signals`, one every `hop` samples."""
+    return [s[at : at + window] for s in signals for at in window_starts(len(s), window, hop)]
 
 
 def evenly_spaced(rows: Int[np.ndarray, "rows"], most: int) -> Int[np.ndarray, "kept"]:

@@ -1,6 +1,6 @@
 """Drawing a step's batch, which depends only on the member's key, the step and the windows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ def draw_batch(
     """Draws windows or stretches with replacement, or else an episode, and augments them."""
     rows_key, key = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(member_key), step))
     if recipe.model.carries_state:
-        rows = _stretches(recipe, rows_key, windows.count)
+        rows = _stretches(recipe, rows_key, windows)
     elif windows.episodes is None:
         rows = jax.random.randint(rows_key, (recipe.batch_size,), 0, windows.count)
     else:
@@ -49,12 +49,12 @@ def draw_batch(
     return Batch(inputs, recipe.task.targets(windows)[rows], subjects, sessions, key)
 
 
-def _stretches(recipe: Recipe, key: PRNGKeyArray, count: Any) -> Int[Array, "batch hops"]:
+def _stretches(recipe: Recipe, key: PRNGKeyArray, windows: Windows) -> Int[Array, "batch hops"]:
     shape, most = (recipe.batch_size, 1), recipe.pace_jitter
     paces = jnp.exp(jax.random.uniform(jax.random.fold_in(key, 1), shape, float, -most, most))
     hops = (paces * jnp.arange(recipe.stretch)[None]).astype(int)
-    firsts = jax.random.randint(key, shape, 0, jnp.maximum(count - hops[:, -1:], 1))
-    return jnp.minimum(firsts + hops, count - 1)
+    firsts = jax.random.randint(key, shape, 0, jnp.maximum(windows.count - hops[:, -1:], 1))
+    return jnp.minimum(firsts + hops, windows.count - 1)
 
 
 def gather(

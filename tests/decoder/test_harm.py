@@ -157,7 +157,7 @@ def test_untaught_movements_are_not_taken_for_a_turn(real_recordings):
     segments = open_recordings(Selection("longterm", str(real_recordings / "longterm.zip"))).read(1)
     day = [s for s in segments if s.session == "day01"]
     train = [s for s in day if s.gesture <= 5 and s.repetition <= 2]
-    decoder = api.fit([s.signal for s in train], [s.gesture for s in train], 200, model="lda_cov")
+    decoder = api.fit([s.signal for s in train], [s.gesture for s in train], 200)
     for trial in (3, 4):
         given = [s for s in day if s.gesture in (1, 2, 3, 6, 7, 8) and s.repetition == trial]
         adapted, found = decoder.adapt(*(s.signal for s in given))
@@ -174,6 +174,6 @@ def test_nothing_changes_while_some_movements_are_as_taught(real_recordings, tau
     segments = open_recordings(Selection("ciil", str(real_recordings / "ciil_shift.zip"))).read(0)
     day = [s for s in segments if s.session == "training"]
     train = [s for s in day if s.gesture in taught and s.repetition < 2]
-    decoder = api.fit([s.signal for s in train], [s.gesture for s in train], 200, model="lda_cov")
+    decoder = api.fit([s.signal for s in train], [s.gesture for s in train], 200)
     recording = [s.signal for s in day if s.gesture in given and s.repetition == 2]
     assert decoder.adapt(*recording)[0] is decoder

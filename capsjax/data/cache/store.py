@@ -21,6 +21,7 @@ import tensorflow_datasets as tfds
 
 from capsjax.data.cache import locks
 from capsjax.errors import InputError
+from capsjax.quiet import only_errors_from
 from capsjax.segment import Layout, Segment, parse_label
 
 FORMAT_VERSION = "1.0.0"
@@ -134,11 +135,9 @@ def _decode(example: dict[str, Any]) -> Segment:
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
     """Silences the banners and bars that TFDS prints for every subject, some to stdout."""
-    absl = logging.getLogger("absl")
-    level = absl.level
-    absl.setLevel(logging.ERROR)
-    try:
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            yield
-    finally:
-        absl.setLevel(level)
+    with (
+        only_errors_from("absl"),
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        yield

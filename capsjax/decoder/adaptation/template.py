@@ -12,13 +12,13 @@ from jaxtyping import Int
 
 from capsjax.data import Segment
 from capsjax.decoder.adaptation.alignment import Known, Matrices, Matrix, Rings, align, covariances
-from capsjax.decoder.faults import fill_gaps, window_views
+from capsjax.decoder.faults import fill_gaps
 from capsjax.decoder.state import Memory
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.ops.covariance import logarithm, of_eigenvalues, whitener_of
 from capsjax.ops.discriminant import class_means
 from capsjax.signal.normalisation import fit_z_score
-from capsjax.signal.sliding import evenly_spaced
+from capsjax.signal.sliding import evenly_spaced, window_views
 from capsjax.windowing import Windowing
 
 _DEFAULTS = Thresholds()

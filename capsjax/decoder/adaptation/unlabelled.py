@@ -17,7 +17,7 @@ from capsjax.decoder.adaptation.polarity import Signs
 from capsjax.decoder.adaptation.self_training import GestureSpace
 from capsjax.decoder.batches import on_every_core
 from capsjax.decoder.effort import find_quiet, power_of
-from capsjax.decoder.faults import fill_gaps, window_views
+from capsjax.decoder.faults import fill_gaps
 from capsjax.decoder.guards.derivation import guarded
 from capsjax.decoder.guards.wrong_signal import wrong_throughout
 from capsjax.decoder.shapes import Batch, ChannelMarks, Labels, Marks, Mix, Signals
@@ -25,7 +25,7 @@ from capsjax.decoder.state import DecoderState, Memory
 from capsjax.decoder.thresholds import Thresholds
 from capsjax.errors import listing
 from capsjax.signal.normalisation import ZScore
-from capsjax.signal.sliding import evenly_spaced
+from capsjax.signal.sliding import evenly_spaced, window_views
 
 _MOST_VALUES = 2**24  # in the windows that are learnt from
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from capsjax.decoder.faults import fill_gaps, window_views
+from capsjax.decoder.faults import fill_gaps
 from capsjax.decoder.guards.wrong_signal import FAINT, LOUD
 from capsjax.decoder.shapes import Batch
 from capsjax.decoder.storage import Tree, require
@@ -23,6 +23,7 @@ from capsjax.models.ours.cov_lstm import CovLSTM
 from capsjax.models.registry import model_settings
 from capsjax.segment import Layout, Segment
 from capsjax.signal.normalisation import ZScore
+from capsjax.signal.sliding import window_views
 from capsjax.training import Cohort, Member, Outcome, Recipe, step
 from capsjax.training.tasks import Task
 from capsjax.windowing import StreamWindowing, Windowing, shuffled

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import logging
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ from capsjax.data.splits import by_repetition
 from capsjax.data.subjects import Subject
 from capsjax.decoder.stateful.takes import event_row, judged
 from capsjax.errors import look_up
+from capsjax.quiet import only_errors_from
 from capsjax.segment import Label, runs
 from capsjax.signal import to_samples
 from capsjax.signal.events import peak_of
@@ -86,14 +86,9 @@ def _steady_events(
     """Fits the usual decoder to a person's few takes. Each start of a movement is an event."""
     few = [s for each in by_repetition(person.train)[:repetitions] for s in each]
     signals, labels = [s.signal for s in few], [s.gesture for s in few]
-    log = logging.getLogger("capsjax.decoder")  # its warnings are for a wearer, not for this study
-    level, signal = log.level, np.concatenate([s.signal for s in person.test])
-    log.setLevel(logging.ERROR)
-    try:
+    with only_errors_from("capsjax.decoder"):  # its warnings are for a wearer, not for this study
         worn = decoder.fit(signals, labels, windowing.rate, rest=rest, envelope=windowing.envelope)
-        decisions = worn.predict(signal, steady=True)
-    finally:
-        log.setLevel(level)
+        decisions = worn.predict(np.concatenate([s.signal for s in person.test]), steady=True)
     moves = [
         -1 if d.gesture in (None, rest) else windowing.classes.index(d.gesture) for d in decisions
     ]
